@@ -1,0 +1,1 @@
+"""Reading and writing tables: ratings, titles and slate logs."""

@@ -1,0 +1,56 @@
+"""Keeping users' text as text in spreadsheets and plots."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING, Any
+
+from popbias_gym._files import PathLike, atomic_path
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# Text that already starts with apostrophes gains one more, so that the guard can be undone.
+_FORMULA = re.compile(r"'*[\s=+\-@]")
+_NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?")
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+
+
+def write_csv(frame: pd.DataFrame, path: PathLike) -> None:
+    """Write a table, without its index, as UTF-8 CSV that is safe to open in a spreadsheet.
+
+    A header or text cell that could run as a formula gains a leading apostrophe, which
+    `read_table` removes. Numbers are written in full. The write is atomic.
+    """
+    safe = frame.copy(deep=False)
+    for position, dtype in enumerate(frame.dtypes):
+        if dtype.kind not in "biufmM":
+            safe.isetitem(position, frame.iloc[:, position].map(_guard, na_action="ignore"))
+    header = [_guard(str(name)) for name in frame.columns]
+    with atomic_path(path) as scratch:
+        # With a bare "\n" as the line end, a carriage return inside a cell would go unquoted.
+        safe.to_csv(
+            scratch,
+            header=header,
+            index=False,
+            lineterminator="\r\n",
+            compression="gzip" if scratch.suffix == ".gz" else None,
+        )
+
+
+def _guard(cell: Any) -> Any:
+    if isinstance(cell, str) and _FORMULA.match(cell) and not _NEGATIVE_NUMBER.fullmatch(cell):
+        return f"'{cell}"
+    return cell
+
+
+def unguard(cell: str) -> str:
+    """Remove the apostrophe that `write_csv` puts before a would-be formula."""
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+
+
+def plot_text(label: object) -> str:
+    """The string that makes matplotlib draw `label` literally, in a legend too."""
+    text = _CONTROL.sub(" ", str(label)).replace("$", r"\$")
+    # Legends skip a label that starts with an underscore; a zero-width space hides that.
+    return f"\u200b{text}" if text.startswith("_") else text
