@@ -1,0 +1,46 @@
+"""How the readers refuse a table, and how they say what they did to one."""
+
+import warnings
+from collections.abc import Sequence
+
+
+class DataError(ValueError):
+    """A table is broken or ambiguous. The message names the file, the line and the cause."""
+
+
+class DataWarning(UserWarning):
+    """Rows were dropped or merged, or something about a table had to be assumed."""
+
+
+class CellError(Exception):
+    """A fault in one row, raised by code that knows neither the file nor the row's line."""
+
+    def __init__(self, row: int, cause: str) -> None:
+        super().__init__(row, cause)
+        self.row, self.cause = row, cause
+
+
+def line_error(name: str, line: int, cause: str) -> DataError:
+    """The error for a fault on one line of a text file."""
+    return DataError(f"{name}, line {line}: {cause}")
+
+
+def warn(name: str, message: str) -> None:
+    """Issue a `DataWarning` about the table called `name`."""
+    warnings.warn(f"{name}: {message}", DataWarning, stacklevel=3)
+
+
+def counted(number: int, noun: str) -> str:
+    """`1 row`, `1,200 rows`."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def quoted(text: object) -> str:
+    """A cell as a message shows it: in quotes, short, and with control characters escaped."""
+    text = str(text)
+    return repr(text if len(text) <= 40 else text[:37] + "...")
+
+
+def listed(names: Sequence[object]) -> str:
+    """The first dozen names, each in quotes."""
+    return ", ".join(map(quoted, names[:12])) + (", ..." if len(names) > 12 else "")
