@@ -1,0 +1,66 @@
+"""A Gymnasium env, a ranker interface and a benchmark for popularity bias in recommenders."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import gymnasium
+
+from popbias_gym.envs.env import PopularityBiasEnv
+from popbias_gym.evaluation.context import Context
+from popbias_gym.evaluation.ranker import Ranker
+from popbias_gym.model.choice import selection_probabilities
+from popbias_gym.model.slates import best_slate
+from popbias_gym.worlds.build import make_world
+from popbias_gym.worlds.identifiability import identifiability
+from popbias_gym.worlds.increments import Increments
+from popbias_gym.worlds.problem import Problem
+from popbias_gym.worlds.scenarios import SCENARIOS
+from popbias_gym.worlds.world import World
+
+if TYPE_CHECKING:
+    from popbias_gym.evaluation.benchmark import benchmark, sweep
+    from popbias_gym.evaluation.results import Results
+    from popbias_gym.worlds.fitting.fit import fit
+
+__all__ = [
+    "SCENARIOS",
+    "Context",
+    "Increments",
+    "PopularityBiasEnv",
+    "Problem",
+    "Ranker",
+    "Results",
+    "World",
+    "benchmark",
+    "best_slate",
+    "fit",
+    "identifiability",
+    "make_world",
+    "selection_probabilities",
+    "sweep",
+]
+
+# These load pandas, so they are imported at first use.
+_LAZY = {
+    "benchmark": "evaluation.benchmark",
+    "sweep": "evaluation.benchmark",
+    "Results": "evaluation.results",
+    "fit": "worlds.fitting.fit",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LAZY})
+
+
+gymnasium.register(
+    "PopularityBias-v0",
+    entry_point="popbias_gym.envs.env:PopularityBiasEnv",
+    vector_entry_point="popbias_gym.envs.vector:make_vector_env",
+)

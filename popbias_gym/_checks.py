@@ -1,0 +1,116 @@
+"""Turning what users pass into checked numbers and arrays."""
+
+import difflib
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from popbias_gym._limits import MAX_ARRAY_SIZE, MAX_MAGNITUDE
+
+FloatArray = NDArray[np.float64]
+FeatureArray = NDArray[np.float32]
+IntArray = NDArray[np.int64]
+
+
+def whole_number(name: str, value: Any, low: int, high: int) -> int:
+    """Return `value` as an int within [low, high]."""
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole:
+        raise ValueError(f"{name}={value!r} is not a whole number")
+    if not low <= value <= high:
+        raise ValueError(f"{name}={value} is outside its limits; use {low:,} to {high:,}")
+    return int(value)
+
+
+def number(
+    name: str, value: Any, low: float = -MAX_MAGNITUDE, high: float = MAX_MAGNITUDE
+) -> float:
+    """Return `value` as a float within [low, high]."""
+    if isinstance(value, bool) or not isinstance(value, Real) or math.isnan(value):
+        raise ValueError(f"{name}={value!r} is not a number")
+    if not low <= float(value) <= high:
+        raise ValueError(f"{name}={value} is outside its limits; use {low:g} to {high:g}")
+    return float(value)
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    """Return `value` if it is among `choices`, and suggest the nearest otherwise."""
+    if isinstance(value, str) and value in choices:
+        return value
+    nearest = difflib.get_close_matches(str(value), choices, n=1)
+    hint = f" (did you mean {nearest[0]!r}?)" if nearest else ""
+    raise ValueError(f"unknown {name} {value!r}{hint}; choose from {', '.join(choices)}")
+
+
+def fits_in_memory(what: str, size: int) -> None:
+    """Refuse a working array of `size` numbers before it is allocated."""
+    if size > MAX_ARRAY_SIZE:
+        raise ValueError(
+            f"{what} would take {size:,} numbers, over the limit of {MAX_ARRAY_SIZE:,}; "
+            "lower one of them"
+        )
+
+
+def array(
+    name: str,
+    value: Any,
+    ndim: int | Collection[int],
+    low: float = -MAX_MAGNITUDE,
+    dtype: DTypeLike = np.float64,
+) -> NDArray[Any]:
+    """Return a fresh C-ordered copy of `value`, finite and no less than `low`."""
+    try:
+        raw = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers") from error
+    if raw.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must hold numbers, not values of type {raw.dtype}")
+    allowed = [ndim] if isinstance(ndim, int) else list(ndim)
+    if raw.ndim not in allowed:
+        raise ValueError(
+            f"{name} has shape {raw.shape}; it needs {' or '.join(map(str, allowed))} dimensions"
+        )
+    fits_in_memory(f"the dimensions of {name}, {raw.shape},", raw.size)
+    for extreme in (raw.min(), raw.max()) if raw.size else ():
+        if not low <= float(extreme) <= MAX_MAGNITUDE:
+            raise ValueError(
+                f"{name} holds {extreme}; use finite numbers from {low:g} to {MAX_MAGNITUDE:g}"
+            )
+    return np.array(raw, dtype=dtype, order="C")
+
+
+def slate_fits(slate_size: int, n_items: int) -> None:
+    """Refuse a slate longer than the catalogue."""
+    if slate_size > n_items:
+        raise ValueError(
+            f"slate_size={slate_size} exceeds n_items={n_items}; lower slate_size or add items"
+        )
+
+
+def item_ids(name: str, value: Any, shape: tuple[int, ...], n_items: int) -> IntArray:
+    """Return a fresh int64 copy of a slate, or of a batch of slates, with every id in range."""
+    try:
+        raw = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} {value!r} is not a rectangular array of item ids") from error
+    if raw.dtype.kind not in "iuf":
+        raise ValueError(f"{name} {value!r} must hold item ids, which are whole numbers")
+    if raw.shape != shape:
+        raise ValueError(
+            f"{name} has shape {raw.shape} where {shape} is needed; "
+            f"the length of a slate is slate_size={shape[-1]}"
+        )
+    # On a handful of ids, Python is several times quicker than NumPy's reductions.
+    for item in raw.ravel().tolist():
+        if item % 1:
+            cause = "NaN or infinite" if not math.isfinite(item) else "fractional"
+            raise ValueError(f"{name} holds {item}, which is {cause}; item ids are whole numbers")
+        if not 0 <= item < n_items:
+            raise ValueError(
+                f"{name} holds {item}, which is out of range; item ids run from 0 to {n_items - 1}"
+            )
+    return raw.astype(np.int64, order="C")

@@ -1,0 +1,1 @@
+"""The mathematics, as functions on arrays. N counts items, M positions and d features."""

@@ -1,0 +1,35 @@
+"""Random numbers as a pure function of (episode key, round, purpose, index).
+
+With no generator state to advance, users and draws cannot depend on the actions taken, and an
+episode is the same alone or in a batch. The mixing function is SplitMix64's (Steele, Lea and
+Flood, 2014).
+"""
+
+import numpy as np
+
+from popbias_gym._kernel import kernel
+
+# The purposes that a round's draws serve.
+USER, SELECTION, INCREMENT = 0, 1, 2
+_PURPOSES = 3
+
+
+@kernel
+def random_bits(stream: np.uint64, index: int) -> np.uint64:
+    """Output number `index` of the SplitMix64 generator seeded with `stream`."""
+    bits = stream + np.uint64(index + 1) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+@kernel
+def round_stream(key: int, round_index: int, purpose: int) -> np.uint64:
+    """The stream of draws for one purpose in one round of an episode."""
+    return random_bits(np.uint64(key), round_index * _PURPOSES + purpose)
+
+
+@kernel
+def uniform(stream: np.uint64, index: int) -> float:
+    """Draw number `index` of a stream, uniform on [0, 1)."""
+    return float(random_bits(stream, index) >> np.uint64(11)) * 2.0**-53

@@ -1,0 +1,66 @@
+"""Quality and ceilings as linear functions of features (paper, Assumption 3).
+
+The number of dimensions tells the three forms of the parameters apart. Numba compiles only the
+branch for the form in use, so the general ones cost the default nothing.
+
+| Form           | Parameters | Scores    | The score at position i of a slate s |
+|----------------|------------|-----------|--------------------------------------|
+| `shared`       | (d,)       | (N,)      | `scores[s[i]]`                       |
+| `per_position` | (M, d)     | (M, N)    | `scores[i, s[i]]`                    |
+| `slate`        | (M, M, d)  | (M, M, N) | the sum over j of `scores[i, j, s[j]]` |
+"""
+
+import numpy as np
+
+from popbias_gym._checks import FeatureArray, FloatArray, IntArray
+from popbias_gym._kernel import kernel
+
+PARAMETER_FORMS = ("shared", "per_position", "slate")
+
+
+def form_shape(parameters: str, slate_size: int) -> tuple[int, ...]:
+    """The leading dimensions that parameters and scores have in this form."""
+    return (slate_size,) * PARAMETER_FORMS.index(parameters)
+
+
+@kernel
+def item_scores(features: FeatureArray | FloatArray, parameters: FloatArray) -> FloatArray:
+    """Scores of every item for one user, from features of shape (N, d)."""
+    n_items, n_features = features.shape
+    scores = np.empty((*parameters.shape[:-1], n_items))
+    flat_scores, flat_parameters = scores.ravel(), parameters.ravel()
+    for block in range(scores.size // n_items):
+        weights = flat_parameters[block * n_features : (block + 1) * n_features]
+        out = flat_scores[block * n_items : (block + 1) * n_items]
+        for item in range(n_items):
+            total = 0.0
+            for k in range(n_features):
+                total += features[item, k] * weights[k]
+            out[item] = total
+    return scores
+
+
+@kernel
+def item_qualities(
+    features: FeatureArray, theta: FloatArray, interaction: FloatArray | None
+) -> FloatArray:
+    """Scores for quality: x·θ, plus Σ_k interaction[k]·x[k]·x[k-1] where it is not linear."""
+    quality = item_scores(features, theta)
+    if interaction is not None:
+        for item in range(len(features)):
+            for k in range(len(interaction)):
+                quality[item] += interaction[k] * features[item, k] * features[item, k - 1]
+    return quality
+
+
+@kernel
+def score_at(scores: FloatArray, slate: IntArray, position: int) -> float:
+    """The score at one position of a slate."""
+    if scores.ndim == 1:
+        return scores[slate[position]]
+    if scores.ndim == 2:
+        return scores[position, slate[position]]
+    total = 0.0
+    for slot in range(len(slate)):
+        total += scores[position, slot, slate[slot]]
+    return total
