@@ -1,0 +1,1 @@
+"""The Gymnasium env, its vector form, wrappers and rendering."""

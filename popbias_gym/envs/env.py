@@ -1,0 +1,155 @@
+"""`PopularityBias-v0`."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from popbias_gym import _checks
+from popbias_gym._checks import IntArray
+from popbias_gym.envs import rendering, spaces
+from popbias_gym.envs.simulator import Simulator, refuse_repeats
+from popbias_gym.model.dynamics import RANKER
+from popbias_gym.worlds.build import KEYWORDS, MAX_SEED, make_world
+from popbias_gym.worlds.problem import Problem
+from popbias_gym.worlds.world import World
+
+Observation = dict[str, Any]
+
+REWARDS = ("utility", "expected_utility", "click")
+_ALL_KEYWORDS = (
+    *("scenario", "ratings", "world", "world_seed", "resample_world"),
+    *("reward", "on_duplicate", "render_mode", *KEYWORDS),
+)
+
+
+class PopularityBiasEnv(gym.Env[Observation, Any]):
+    """Users arrive one by one and select from a slate by quality, popularity and position.
+
+    An action is a slate of item ids. An observation holds the last slate and selection, each
+    item's selections so far, and the next user's features. `info["regret"]` is the expected
+    utility lost against the quality ranker, which meets the same users with counts of its own.
+
+    Args:
+        scenario: The name of a world; "paper" unless `ratings` or `world` is given.
+        reward: "utility" of the selected item, the slate's "expected_utility", or "click".
+        on_duplicate: "repair" a repeated item with the next unused id, or "raise".
+        resample_world: Draw a new world at each reset.
+        render_mode: "ansi", "rgb_array" or None.
+        world_keywords: Those of `make_world`.
+    """
+
+    metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 10}  # noqa: RUF012
+
+    def __init__(
+        self,
+        scenario: str | None = None,
+        *,
+        reward: str = "utility",
+        on_duplicate: str = "repair",
+        resample_world: bool = False,
+        render_mode: str | None = None,
+        **world_keywords: Any,
+    ) -> None:
+        for name in world_keywords:
+            _checks.one_of("keyword", name, _ALL_KEYWORDS)
+        self.reward = _checks.one_of("reward", reward, REWARDS)
+        self.on_duplicate = _checks.one_of("on_duplicate", on_duplicate, ("repair", "raise"))
+        if render_mode is not None:
+            _checks.one_of("render_mode", render_mode, self.metadata["render_modes"])
+        self.render_mode = render_mode
+        if not isinstance(resample_world, bool | np.bool_):
+            raise ValueError(f"resample_world={resample_world!r} is neither True nor False")
+        if resample_world and world_keywords.get("world") is not None:
+            raise ValueError("resample_world cannot take effect, as world= is fixed; drop it")
+        self.resample_world = bool(resample_world)
+
+        world = make_world(scenario, **world_keywords)
+        self._recipe = {"scenario": scenario, **world_keywords} if resample_world else {}
+        self._simulator = Simulator(world, 1)
+        self.action_space = spaces.action_space(world)
+        self.observation_space = spaces.observation_space(world)
+        self._n_items, self._slate_size = world.n_items, world.slate_size
+        self._horizon = world.horizon
+        self._round = -1
+        self._slate = np.full(self._slate_size, self._n_items, np.int64)
+        self._position = self._slate_size
+
+    @property
+    def world(self) -> World:
+        """The truth behind the current episode. Not for learning rankers."""
+        return self._simulator.world
+
+    @property
+    def problem(self) -> Problem:
+        """What a ranker may know."""
+        return self.world.problem
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observation, dict[str, Any]]:
+        """Start an episode. `seed` fixes its users and draws, whatever the actions.
+
+        Args:
+            options: "selection_counts" starts items with that many selections and the popularity
+                they earn; "popularity" adds some that no observation shows. Each has shape (N,).
+        """
+        start = self._simulator.start_from(options)
+        super().reset(seed=seed)
+        if self.resample_world:
+            self._simulator = Simulator(self._next_world(), 1)
+        self._simulator.reset(0, self.np_random, start)
+        self._round, self._position = 0, self._slate_size
+        self._slate = np.full(self._slate_size, self._n_items, np.int64)
+        info = {"regret": 0.0, "expected_utility": 0.0, "position": self._position}
+        return self._observe(self._n_items), {**info, "repaired": False}
+
+    def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
+        """Show a slate to the current user. A refused action leaves the episode as it was."""
+        if self._round < 0:
+            raise gym.error.ResetNeeded("call reset() before step()")
+        slate: IntArray = _checks.item_ids("action", action, (self._slate_size,), self._n_items)
+        if self.on_duplicate == "raise":
+            refuse_repeats(slate)
+        self._simulator.step(slate)
+        [[selection, position, utility, value, regret, repaired]] = (
+            self._simulator.outcomes.tolist()
+        )
+        self._round += 1
+        self._slate, self._position = slate, int(position)
+        if self.reward == "utility":
+            reward = utility
+        else:
+            reward = float(position < self._slate_size) if self.reward == "click" else value
+        info = {
+            "regret": regret,
+            "expected_utility": value,
+            "position": self._position,
+            "repaired": repaired > 0,
+        }
+        return self._observe(int(selection)), reward, False, self._round >= self._horizon, info
+
+    def render(self) -> Any:
+        """The last slate, its selection, and the selections so far by item quality."""
+        if self.render_mode is None:
+            return None
+        counts = self._simulator.counts[RANKER, 0]
+        scene = rendering.Scene(
+            self.world, max(self._round, 0), self._slate, self._position, counts
+        )
+        return rendering.as_text(scene) if self.render_mode == "ansi" else rendering.as_image(scene)
+
+    def _observe(self, selection: int) -> Observation:
+        simulator = self._simulator
+        return {
+            "popularity_features": simulator.popularity_features.flatten(),
+            "quality_features": simulator.quality_features.flatten(),
+            "selection": np.int64(selection),
+            "selection_counts": simulator.counts[RANKER].flatten(),
+            "slate": self._slate.copy(),
+        }
+
+    def _next_world(self) -> World:
+        offset = int(self._recipe.get("world_seed") or 0)
+        seed = (offset + int(self.np_random.integers(2**63))) & MAX_SEED
+        return make_world(**{**self._recipe, "world_seed": seed})

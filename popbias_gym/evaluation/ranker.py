@@ -1,0 +1,89 @@
+"""The interface that every ranker has."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from popbias_gym._checks import IntArray
+from popbias_gym.evaluation.context import Context
+from popbias_gym.evaluation.predictor import Predictor, read_attribute
+from popbias_gym.worlds.problem import Problem
+from popbias_gym.worlds.world import World
+
+
+class Ranker(ABC):
+    """Chooses a slate for each user, and may learn from what is selected.
+
+    A subclass defines `rank`, and `reset` and `update` if it learns. `self.problem` and `self.rng`
+    are set before `reset` is called.
+
+    Args:
+        env: An env, a vector env of Gymnasium or SB3, or a `Problem`. Only its public problem is
+            taken. `predict` needs it; the benchmark supplies the problem itself.
+        seed: Seeds `self.rng`, outside the benchmark.
+
+    Attributes:
+        needs_world: If true, the ranker is given the truth as `self.world`, and results say so.
+        note: A remark to stand beside the ranker's results, such as how it was trained.
+        trained_on: The fingerprint of the world it was trained on beforehand, if any. The
+            benchmark warns when it meets another.
+    """
+
+    needs_world: ClassVar[bool] = False
+    note: str = ""
+    trained_on: str | None = None
+
+    problem: Problem
+    rng: np.random.Generator
+    world: World
+    # Whether `predict` may join an episode part-way without a reset, as a loaded ranker does.
+    _underway = False
+
+    def __init__(self, env: Any = None, *, seed: int = 0) -> None:
+        self.rng = np.random.default_rng(seed)
+        if env is not None:
+            self.problem = env if isinstance(env, Problem) else read_attribute(env, "problem", 0)
+            self._predictor = Predictor(env if self.needs_world else None, seed)
+            if self.needs_world:
+                self.world = read_attribute(env, "world", 0)
+
+    def reset(self, problem: Problem, rng: np.random.Generator) -> None:
+        """Forget everything, before an episode. Draw random numbers from `rng` alone."""
+        self.problem, self.rng = problem, rng
+
+    @abstractmethod
+    def rank(self, context: Context) -> ArrayLike:
+        """Return `slate_size` distinct item ids, the first position's first."""
+
+    def update(self, context: Context, slate: IntArray, selection: int | None) -> None:  # noqa: B027
+        """Learn that the user of `context`, shown `slate`, selected this item or none."""
+
+    def start(self, world: World, rng: np.random.Generator) -> None:
+        """Begin an episode in `world`: hand over what this ranker may know, and call `reset`."""
+        self.problem, self.rng = world.problem, rng
+        if self.needs_world:
+            self.world = world
+        self.reset(self.problem, rng)
+
+    def predict(
+        self,
+        observation: Mapping[str, Any],
+        state: Any = None,
+        episode_start: ArrayLike | None = None,
+        deterministic: bool = False,
+    ) -> tuple[IntArray, Any]:
+        """Stable-Baselines3's `predict`, which here also learns. Call it once for each step.
+
+        It updates on the selection that `observation` reports, then ranks for the new user, and
+        resets when an episode starts. In a batch the first env's learner is this ranker and the
+        others' are copies. `state` is passed through, and `deterministic` changes nothing, as
+        exploring is part of a ranker.
+        """
+        if not hasattr(self, "problem"):
+            raise ValueError(f"predict needs the problem; make {type(self).__name__}(env)")
+        if not hasattr(self, "_predictor"):
+            self._predictor = Predictor(None, 0)
+        return self._predictor.act(self, observation, episode_start), state

@@ -1,0 +1,149 @@
+"""From the env's keywords to a world."""
+
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from popbias_gym import _checks
+from popbias_gym._files import PathLike
+from popbias_gym.worlds.scenarios import RECIPES, SCENARIOS, synthetic_world, unidentifiable_world
+from popbias_gym.worlds.world import World, default_rank_bias
+
+MAX_SEED = 2**64 - 1
+
+# Keywords that shape a world as it is drawn or read.
+_RECIPE_KEYWORDS = (
+    "n_items",
+    "slate_size",
+    "n_features",
+    "n_popularity_features",
+    "parameters",
+    "popularity_cap",
+    "user_diversity",
+    "confounding",
+)
+_RATINGS_KEYWORDS = ("n_items", "n_features", "titles", "columns")
+# Keywords that change any finished world; the second set is by the name it has in `Increments`.
+_WORLD_KEYWORDS = ("horizon", "rank_bias", "popularity_utility", "skill_gain", "skill_selections")
+_INCREMENT_KEYWORDS = {
+    "popularity_increment": "own",
+    "spillover": "spillover",
+    "outside_increment": "outside",
+    "increment_noise": "noise",
+    "increment_schedule": "schedule",
+    "popularity_growth": "growth",
+}
+KEYWORDS = tuple(
+    dict.fromkeys([*_RECIPE_KEYWORDS, *_RATINGS_KEYWORDS, *_WORLD_KEYWORDS, *_INCREMENT_KEYWORDS])
+)
+
+
+def make_world(
+    scenario: str | None = None,
+    *,
+    ratings: Any = None,
+    world: World | PathLike | None = None,
+    world_seed: int | None = None,
+    **overrides: Any,
+) -> World:
+    """The world that the env makes from the same keywords, which the env's docs list.
+
+    Args:
+        scenario: A name from `SCENARIOS`; "paper" if no source is given.
+        ratings: A table of user, item and rating: a path or a DataFrame.
+        world: A world, or the path of a saved one.
+        world_seed: Picks the items and parameters; 0 by default.
+        overrides: Changes to the source. None counts as not given.
+    """
+    for name in overrides:
+        _checks.one_of("keyword", name, KEYWORDS)
+    given = {name: value for name, value in overrides.items() if value is not None}
+    if sum(source is not None for source in (scenario, ratings, world)) > 1:
+        raise ValueError("scenario, ratings and world each make a whole world; give only one")
+    if "rank_bias" in given:
+        _size_from_rank_bias(given)
+    seed = _checks.whole_number("world_seed", 0 if world_seed is None else world_seed, 0, MAX_SEED)
+
+    if world is not None:
+        if world_seed is not None:
+            raise ValueError("world_seed cannot take effect, as world= is already drawn; drop it")
+        return _override(_given_world(world), given, "world=")
+    if ratings is not None:
+        from popbias_gym.worlds.ratings import ratings_world
+
+        base = ratings_world(ratings, world_seed=seed, **_take(given, _RATINGS_KEYWORDS))
+        if "slate_size" in given:
+            given.setdefault("rank_bias", default_rank_bias(given["slate_size"]))
+        return _override(base, given, "ratings=")
+    name = _checks.one_of("scenario", "paper" if scenario is None else scenario, SCENARIOS)
+    if name in RECIPES:
+        base = synthetic_world(name, replace(RECIPES[name], **_take(given, _RECIPE_KEYWORDS)), seed)
+        if overrides.get("popularity_cap") and not base.popularity_cap:
+            raise ValueError("popularity_cap cannot take effect without popularity features")
+    else:
+        base = unidentifiable_world(seed)
+    return _override(base, given, f"scenario={name!r}")
+
+
+def _take(given: dict[str, Any], names: Any) -> dict[str, Any]:
+    return {name: given.pop(name) for name in names if name in given}
+
+
+def _size_from_rank_bias(given: dict[str, Any]) -> None:
+    size = len(_checks.array("rank_bias", given["rank_bias"], 1))
+    if size == 0:
+        raise ValueError("rank_bias is empty; give one value for each position")
+    if given.setdefault("slate_size", size) != size:
+        raise ValueError(
+            f"rank_bias has {size} values but slate_size={given['slate_size']!r}; "
+            "give one for each position"
+        )
+
+
+def _given_world(world: Any) -> World:
+    if isinstance(world, str | os.PathLike):
+        return World.load(world)
+    if not isinstance(world, World):
+        raise ValueError(f"world must be a World or the path of a saved one, not {type(world)}")
+    return world
+
+
+def _override(world: World, given: dict[str, Any], source: str) -> World:
+    changes = _take(given, _WORLD_KEYWORDS)
+    if given.pop("slate_size", world.slate_size) != len(changes.get("rank_bias", world.rank_bias)):
+        raise ValueError(
+            f"slate_size cannot take effect alone with {source}, which has a rank bias for "
+            f"{world.slate_size} positions; give rank_bias too"
+        )
+    if "popularity_cap" in given:
+        cap = _checks.number("popularity_cap", given.pop("popularity_cap"), 0)
+        if cap and not world.popularity_cap:
+            raise ValueError(f"popularity_cap cannot take effect, as {source} has no popularity")
+        changes["phi"] = world.phi * cap / (world.popularity_cap or 1.0)
+    if changes:
+        world = replace(world, **changes)
+
+    growth = _take(given, _INCREMENT_KEYWORDS)
+    if growth:
+        if callable(growth.get("increment_schedule")):
+            growth["increment_schedule"] = _tabulate(growth["increment_schedule"], world.horizon)
+        renamed = {_INCREMENT_KEYWORDS[name]: value for name, value in growth.items()}
+        world = replace(world, increments=replace(world.increments, **renamed))
+
+    if given:
+        raise ValueError(f"{', '.join(given)} cannot take effect with {source}; drop it")
+    idle = [*growth, *(["popularity_utility"] if changes.get("popularity_utility") else [])]
+    if idle and not world.phi.any():
+        raise ValueError(f"{idle[0]} cannot take effect while popularity_cap is 0; raise the cap")
+    if "skill_selections" in changes and not world.skill_gain:
+        raise ValueError("skill_selections cannot take effect while skill_gain is 0; set that too")
+    return world
+
+
+def _tabulate(schedule: Callable[[int], Any], horizon: int) -> list[Any]:
+    """Call a schedule once for each round now, so that episodes stay compiled and can be saved."""
+    _checks.fits_in_memory("increment_schedule, horizon × n_items,", horizon * np.size(schedule(0)))
+    return [schedule(round_index) for round_index in range(horizon)]

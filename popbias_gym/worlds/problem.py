@@ -1,0 +1,85 @@
+"""The part of a world that every ranker may know."""
+
+from dataclasses import dataclass
+
+from popbias_gym import _checks
+from popbias_gym._checks import FloatArray
+from popbias_gym._limits import MAX_FEATURES, MAX_HORIZON, MAX_ITEMS, MAX_SLATE_SIZE
+from popbias_gym.model.scores import PARAMETER_FORMS
+from popbias_gym.model.slates import check_enumerable
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Problem:
+    """Sizes, rank bias and bounds: what the paper's ranker is told.
+
+    Attributes:
+        n_items: N.
+        slate_size: M.
+        n_quality_features: d_q.
+        n_popularity_features: d_p.
+        rank_bias: κ, shape (M,).
+        horizon: T, the rounds in an episode.
+        min_increment: α_min, a lower bound on the popularity that a selection adds.
+        popularity_cap: b_max, an upper bound on popularity.
+        quality_norm: L_q, an upper bound on the length of each position's θ (Assumption 4).
+        popularity_norm: L_p, the same for φ.
+        parameters: "shared", "per_position" or "slate".
+        popularity_utility: c, in utility = quality + c × popularity.
+        skill_selections: Selections after which an item's quality stops growing; 0 if it never
+            grows. How much it grows is not told.
+    """
+
+    n_items: int
+    slate_size: int
+    n_quality_features: int
+    n_popularity_features: int
+    rank_bias: FloatArray
+    horizon: int
+    min_increment: float
+    popularity_cap: float
+    quality_norm: float = 1.0
+    popularity_norm: float = 1.0
+    parameters: str = "shared"
+    popularity_utility: float = 0.0
+    skill_selections: int = 0
+
+    def __post_init__(self) -> None:
+        fields = vars(self)
+        for name, (low, high) in _WHOLE_RANGES.items():
+            fields[name] = _checks.whole_number(name, fields[name], low, high)
+        for name, least in _LOWER_BOUNDS.items():
+            fields[name] = _checks.number(name, fields[name], least, 1e30)
+        fields["popularity_utility"] = _checks.number("popularity_utility", self.popularity_utility)
+        fields["rank_bias"] = _checks.array("rank_bias", self.rank_bias, 1)
+        if len(self.rank_bias) != self.slate_size:
+            raise ValueError(
+                f"rank_bias has {len(self.rank_bias)} values but slate_size={self.slate_size}; "
+                "give one for each position"
+            )
+        check_sizes(self.n_items, self.slate_size, self.parameters)
+
+
+def check_sizes(n_items: int, slate_size: int, parameters: str) -> None:
+    """Refuse a catalogue, slate size and form of parameters that do not go together."""
+    _checks.slate_fits(slate_size, n_items)
+    if _checks.one_of("parameters", parameters, PARAMETER_FORMS) == "slate":
+        check_enumerable(n_items, slate_size)
+    elif parameters == "per_position":
+        _checks.fits_in_memory("slate_size × n_items scores", slate_size * n_items)
+
+
+_WHOLE_RANGES = {
+    "n_items": (1, MAX_ITEMS),
+    "slate_size": (1, MAX_SLATE_SIZE),
+    "n_quality_features": (0, MAX_FEATURES),
+    "n_popularity_features": (0, MAX_FEATURES),
+    "horizon": (1, MAX_HORIZON),
+    "skill_selections": (0, MAX_HORIZON),
+}
+_LOWER_BOUNDS = {
+    "min_increment": 0,
+    "popularity_cap": 0,
+    "quality_norm": 1e-9,
+    "popularity_norm": 1e-9,
+}
