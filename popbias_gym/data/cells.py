@@ -41,7 +41,9 @@ class TextCells:
 
     def finish(self) -> Ids:
         """The column, with texts that differ only in padding or Unicode form merged."""
-        return tidy_ids(np.concatenate(self._codes), self._code_of)
+        labels = list(self._code_of)
+        self._code_of.clear()
+        return tidy_ids(np.concatenate(self._codes), labels)
 
 
 Cells = TextCells | NumberCells | Ids | np.ndarray
@@ -54,7 +56,7 @@ def tidy(cell: str) -> str:
 
 
 def tidy_ids(codes: np.ndarray, labels: Iterable[str]) -> Ids:
-    """Tidy the labels, and merge those that become equal."""
+    """Tidy the labels, and merge those that are then equal."""
     code_of: dict[str, int] = {}
     merged = [code_of.setdefault(tidy(label), len(code_of)) for label in labels]
     return Ids(np.array(merged, np.int32)[codes], list(code_of))

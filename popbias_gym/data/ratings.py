@@ -1,6 +1,6 @@
 """Ratings and titles, in a form that does not depend on the file's dialect or row order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -32,7 +32,7 @@ _RATING = Column(
     # Low enough to catch a Unix time that has slipped into the column.
     largest=1e8,
 )
-_TITLED_ITEM = Column("item", names=_ITEM_NAMES, weak_names=("id", *_RARER_ITEM_NAMES))
+_TITLED_ITEM = Column("item", weak_names=("id", *_RARER_ITEM_NAMES))
 _TITLE = Column("title", names=_TITLE_NAMES, weak_names=("name",), may_be_empty=True)
 
 
@@ -133,9 +133,14 @@ def _merge_repeats(
     return pairs[starts], np.add.reduceat(values, starts) / np.diff(starts, append=len(pairs))
 
 
-def read_titles(source: Source, item_ids: list[str], columns: ColumnMapping | None) -> list[str]:
-    """The title of each of `item_ids`, from a table of item and title; its id if it has none."""
-    table = read_table(source, (_TITLED_ITEM, _TITLE), mapping=columns, order=("item", "title"))
+def read_titles(source: Source, item_ids: list[str], columns: ColumnMapping) -> list[str]:
+    """The title of each of `item_ids`, from a table of item and title; its id if it has none.
+
+    The item column may have a usual name, or the one that `columns` gives it among the ratings.
+    """
+    item_column = replace(_TITLED_ITEM, names=(*_ITEM_NAMES, str(columns.get("item", "item"))))
+    mapping = {"title": columns["title"]} if "title" in columns else {}
+    table = read_table(source, (item_column, _TITLE), mapping=mapping, order=("item", "title"))
     items, titles = table.ids["item"], table.ids["title"]
     wanted = set(item_ids)
     is_wanted = np.array([label in wanted for label in items.labels])
