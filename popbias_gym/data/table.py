@@ -17,7 +17,7 @@ from popbias_gym.data.columns import Column, ColumnMapping, Request
 from popbias_gym.data.decoding import TextFile, check_file, inspect_text, is_parquet
 from popbias_gym.data.delimited import QuoteError, read_rows
 from popbias_gym.data.layout import Layout, find_layout
-from popbias_gym.data.messages import CellError, DataError, DataWarning, warn
+from popbias_gym.data.messages import CellError, DataError, DataWarning, counted, warn
 
 __all__ = ["Column", "DataError", "DataWarning", "Ids", "Source", "Table", "read_table"]
 
@@ -162,6 +162,7 @@ def _from_series(
     """The table of a frame that holds the chosen columns, in order."""
     blank = wanted.isna().all(axis=1).to_numpy()
     if blank.any():
+        warn(name, f"dropped {counted(int(blank.sum()), 'row')} empty in every column used")
         wanted = wanted[~blank]
     labels = wanted.index
     table = Table(name, lambda row: f"row {labels[row]}", unused)

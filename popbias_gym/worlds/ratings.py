@@ -153,7 +153,7 @@ def _as_quality(
     if ratings.implicit:
         # Scores of choices grow with a user's activity, so only their order and gaps mean anything.
         # The added tenth keeps a user of whom next to nothing is known close to indifferent.
-        items = items - items.mean(0)
+        items = (items - items.mean(0)) / (np.abs(items).max() or 1.0)
         spread = np.sqrt(np.abs((users @ (items.T @ items) * users).sum(1, keepdims=True)))
         users = users / (spread + (0.1 * spread.mean() or 1.0))
     else:
