@@ -1,0 +1,249 @@
+"""Many episodes in one compiled call: what `gym.make_vec("PopularityBias-v0")` makes."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.utils import seeding
+from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
+from gymnasium.vector.utils import batch_space
+from numpy.typing import NDArray
+
+from popbias_gym import _checks
+from popbias_gym._checks import FloatArray, IntArray
+from popbias_gym._limits import MAX_ENVS, MAX_HORIZON
+from popbias_gym.envs import rendering
+from popbias_gym.envs.env import Observation, PopularityBiasEnv
+from popbias_gym.envs.simulator import Simulator, Start, refuse_repeats
+from popbias_gym.model import dynamics
+from popbias_gym.worlds.build import MAX_SEED
+from popbias_gym.worlds.problem import Problem
+from popbias_gym.worlds.world import World
+
+Mask = NDArray[np.bool_]
+Info = dict[str, Any]
+
+
+def make_vector_env(
+    num_envs: int = 1,
+    *,
+    autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+    max_episode_steps: int | None = None,
+    **keywords: Any,
+) -> VectorEnv:
+    """`num_envs` copies of the env that `keywords` describe.
+
+    Args:
+        autoreset_mode: An `AutoresetMode`, or its value: "NextStep", "SameStep" or "Disabled".
+        max_episode_steps: Ends episodes before the horizon, as it does in `gym.make`.
+    """
+    num_envs = _checks.whole_number("num_envs", num_envs, 1, MAX_ENVS)
+    name = getattr(autoreset_mode, "value", autoreset_mode)
+    mode = AutoresetMode(_checks.one_of("autoreset_mode", name, [m.value for m in AutoresetMode]))
+    single = PopularityBiasEnv(**keywords)
+    n_items, *widths = single.world.users.sizes
+    _checks.fits_in_memory("num_envs × n_items × features", num_envs * n_items * (sum(widths) + 1))
+    length = single.world.horizon
+    if max_episode_steps is not None:
+        limit = _checks.whole_number("max_episode_steps", max_episode_steps, 1, MAX_HORIZON)
+        length = min(length, limit)
+    if single.resample_world:
+        return _WorldPerEnv(single, num_envs, mode, length)
+    return PopularityBiasVectorEnv(single, num_envs, mode, length)
+
+
+class PopularityBiasVectorEnv(VectorEnv):
+    """Episodes in one world, identical to those of `SyncVectorEnv` at the same seeds.
+
+    Make it with `gym.make_vec`. `single` lends its world, spaces and settings, and is never run.
+    """
+
+    def __init__(
+        self, single: PopularityBiasEnv, num_envs: int, mode: AutoresetMode, length: int
+    ) -> None:
+        self._single, self._length = single, length
+        self._simulator = Simulator(single.world, num_envs)
+        self.num_envs, self.autoreset_mode = num_envs, mode
+        self.metadata = {**single.metadata, "autoreset_mode": mode}
+        self.render_mode = single.render_mode
+        self.single_action_space = single.action_space
+        self.single_observation_space = single.observation_space
+        self.action_space = batch_space(single.action_space, num_envs)
+        self.observation_space = batch_space(single.observation_space, num_envs)
+
+        self._from_nothing = self._simulator.start_from(None)
+        self._generators: dict[int, np.random.Generator] = {}
+        self._rounds = np.zeros(num_envs, np.int64)
+        self._slates = np.zeros((num_envs, self.world.slate_size), np.int64)
+        self._outcomes = np.zeros((num_envs, dynamics.N_OUTCOMES))
+
+    @property
+    def world(self) -> World:
+        """The truth behind every episode. Not for learning rankers."""
+        return self._single.world
+
+    @property
+    def problem(self) -> Problem:
+        """What a ranker may know."""
+        return self._single.problem
+
+    def reset(
+        self, *, seed: int | Sequence[int | None] | None = None, options: Info | None = None
+    ) -> tuple[Observation, Info]:
+        """Start episodes, with a seed for each, or with `seed`, `seed + 1` and so on.
+
+        Args:
+            options: The single env's, for every episode started. "reset_mask", a boolean array of
+                shape (num_envs,), restricts the reset to some envs.
+        """
+        seeds = self._seeds(seed)
+        mask = np.ones(self.num_envs, np.bool_)
+        if isinstance(options, Mapping) and "reset_mask" in options:
+            options = dict(options)
+            mask = self._checked_mask(options.pop("reset_mask"))
+        start = self._simulator.start_from(options)
+        super().reset(seed=seeds[0] if mask[0] else None)
+        for index in np.flatnonzero(mask).tolist():
+            if seeds[index] is not None or index not in self._generators:
+                self._generators[index] = seeding.np_random(seeds[index])[0]
+        self._restart(mask, start)
+        return self._observe(), self._info(mask)
+
+    def step(self, actions: Any) -> tuple[Observation, FloatArray, Mask, Mask, Info]:
+        """Show a slate in every env. If one is refused, every episode stays as it was."""
+        if not self._generators:
+            raise gym.error.ResetNeeded("call reset() before step()")
+        ended = self._rounds >= self._length
+        if self.autoreset_mode is AutoresetMode.DISABLED and ended.any():
+            raise gym.error.ResetNeeded(
+                f"env {ended.argmax()} has ended and autoreset is disabled; "
+                'call reset(options={"reset_mask": truncated})'
+            )
+        slates = _checked_slates(self._single, actions, ended).ravel()
+        # Ended episodes play on with the rest, and their restart then overwrites that round.
+        self._simulator.step(slates)
+        self._slates[:] = slates.reshape(self._slates.shape)
+        self._outcomes[:] = self._simulator.outcomes
+        self._rounds += 1
+        self._restart(ended, self._from_nothing)
+
+        rewards, truncated = self._rewards(), self._rounds >= self._length
+        final = {}
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and truncated.any():
+            final = self._final_info(truncated)
+            self._restart(truncated, self._from_nothing)
+        info = {**self._info(np.ones_like(ended)), **final}
+        return self._observe(), rewards, np.zeros_like(ended), truncated, info
+
+    def render(self) -> tuple[Any, ...]:
+        """A frame for each env."""
+        if self.render_mode is None:
+            return (None,) * self.num_envs
+        draw = rendering.as_text if self.render_mode == "ansi" else rendering.as_image
+        positions = self._outcomes[:, dynamics.POSITION].astype(int).tolist()
+        counts = self._simulator.counts[dynamics.RANKER]
+        parts = zip(self._rounds.tolist(), self._slates, positions, counts, strict=True)
+        return tuple(draw(rendering.Scene(self.world, *scene)) for scene in parts)
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        """A setting of each env, such as "problem", "world" or "reward"."""
+        return (getattr(self._single, name),) * self.num_envs
+
+    def _seeds(self, seed: Any) -> list[int | None]:
+        if seed is None:
+            return [None] * self.num_envs
+        if np.ndim(seed) == 0:
+            first = _checks.whole_number("seed", seed, 0, MAX_SEED)
+            return list(range(first, first + self.num_envs))
+        if len(seed) != self.num_envs:
+            raise ValueError(
+                f"seed has {len(seed)} values but num_envs={self.num_envs}; give one for each env"
+            )
+        return [s if s is None else _checks.whole_number("seed", s, 0, MAX_SEED) for s in seed]
+
+    def _checked_mask(self, value: Any) -> Mask:
+        mask = np.asarray(value)
+        if mask.dtype != np.bool_ or mask.shape != (self.num_envs,):
+            raise ValueError(
+                f"reset_mask has shape {mask.shape} and type {mask.dtype}; "
+                f"give True or False for each of num_envs={self.num_envs}"
+            )
+        if not self._generators and not mask.all():
+            raise gym.error.ResetNeeded("reset every env once before using reset_mask")
+        return mask
+
+    def _restart(self, mask: Mask, start: Start) -> None:
+        for index in np.flatnonzero(mask).tolist():
+            self._simulator.reset(index, self._generators[index], start)
+            self._rounds[index], self._outcomes[index] = 0, 0.0
+            self._slates[index] = self._outcomes[index, dynamics.SELECTION] = self.world.n_items
+            self._outcomes[index, dynamics.POSITION] = self.world.slate_size
+
+    def _rewards(self) -> FloatArray:
+        if self._single.reward == "click":
+            return (self._outcomes[:, dynamics.POSITION] < self.world.slate_size).astype(float)
+        realised = self._single.reward == "utility"
+        return self._outcomes[:, dynamics.UTILITY if realised else dynamics.EXPECTED_UTILITY].copy()
+
+    def _observe(self) -> Observation:
+        simulator = self._simulator
+        return {
+            "popularity_features": simulator.popularity_features.reshape(self.num_envs, -1).copy(),
+            "quality_features": simulator.quality_features.reshape(self.num_envs, -1).copy(),
+            "selection": self._outcomes[:, dynamics.SELECTION].astype(np.int64),
+            "selection_counts": simulator.counts[dynamics.RANKER].copy(),
+            "slate": self._slates.copy(),
+        }
+
+    def _info(self, mask: Mask) -> Info:
+        """Gymnasium's batched info: beside each key, `_key` says which envs have a value."""
+        outcomes = np.where(mask[:, None], self._outcomes, 0.0)
+        info = {}
+        for key, (column, dtype) in _INFO_COLUMNS.items():
+            info[key], info[f"_{key}"] = outcomes[:, column].astype(dtype), mask.copy()
+        return info
+
+    def _final_info(self, mask: Mask) -> Info:
+        batch, last = self._observe(), np.full(self.num_envs, None)
+        for index in np.flatnonzero(mask):
+            last[index] = {key: value[index].copy() for key, value in batch.items()}
+        return {
+            "final_obs": last,
+            "_final_obs": mask.copy(),
+            "final_info": self._info(mask),
+            "_final_info": mask.copy(),
+        }
+
+
+_INFO_COLUMNS = {
+    "regret": (dynamics.REGRET, np.float64),
+    "expected_utility": (dynamics.EXPECTED_UTILITY, np.float64),
+    "position": (dynamics.POSITION, np.int64),
+    "repaired": (dynamics.REPAIRED, np.bool_),
+}
+
+
+class _WorldPerEnv(SyncVectorEnv):
+    """For `resample_world`: one compiled call serves one world, so these envs step in turn."""
+
+    def __init__(
+        self, single: PopularityBiasEnv, num_envs: int, mode: AutoresetMode, length: int
+    ) -> None:
+        self._single = single
+        make = partial(copy.deepcopy, gym.wrappers.TimeLimit(single, length))
+        super().__init__([make] * num_envs, autoreset_mode=mode)
+
+    def step(self, actions: Any) -> Any:
+        return super().step(_checked_slates(self._single, actions, self._autoreset_envs))
+
+
+def _checked_slates(single: PopularityBiasEnv, actions: Any, ended: Mask) -> IntArray:
+    world = single.world
+    slates = _checks.item_ids("actions", actions, (len(ended), world.slate_size), world.n_items)
+    if single.on_duplicate == "raise":
+        for slate in slates[~ended]:
+            refuse_repeats(slate)
+    return slates
