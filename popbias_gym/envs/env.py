@@ -7,7 +7,7 @@ import numpy as np
 
 from popbias_gym import _checks
 from popbias_gym._checks import IntArray
-from popbias_gym.envs import rendering, spaces
+from popbias_gym.envs import origin, rendering, spaces
 from popbias_gym.envs.simulator import Simulator, refuse_repeats
 from popbias_gym.model.dynamics import RANKER
 from popbias_gym.worlds.build import KEYWORDS, MAX_SEED, make_world
@@ -68,6 +68,7 @@ class PopularityBiasEnv(gym.Env[Observation, Any]):
         self._recipe = {"scenario": scenario, **world_keywords} if resample_world else {}
         self._simulator = Simulator(world, 1)
         self.action_space = spaces.action_space(world)
+        origin.stamp(self.action_space, world, self.reward, self.resample_world, world_keywords)
         self.observation_space = spaces.observation_space(world)
         self._n_items, self._slate_size = world.n_items, world.slate_size
         self._horizon = world.horizon

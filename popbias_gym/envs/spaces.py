@@ -1,4 +1,4 @@
-"""The env's spaces. No bound depends on the horizon or on the world's seed, as SB3 compares them."""
+"""The env's spaces. SB3 compares bounds on loading, so none depends on the horizon or a seed."""
 
 import numpy as np
 from gymnasium import spaces

@@ -97,7 +97,7 @@ def solve(utility: FloatArray, disposition: FloatArray, rank_bias: FloatArray) -
 
 @kernel
 def _weights(utility: FloatArray, disposition: FloatArray) -> tuple[FloatArray, float, float]:
-    """exp(disposition), the margin that a better slate must clear, and the largest |disposition|."""
+    """exp(disposition), the margin that a better slate must clear, and max |disposition|."""
     weight = np.empty(len(utility))
     scale = reach = 0.0
     for item in range(len(utility)):
@@ -118,7 +118,7 @@ def _ordered_gains(
     level: float,
     gain: FloatArray,
 ) -> None:
-    """Fill `gain` with numbers in the order of w·(u − level), through logarithms if w is extreme."""
+    """Fill `gain` with numbers ordered as w·(u − level) is, by logarithms if w is extreme."""
     if reach < _PLAIN_RANGE:
         for item in range(len(gain)):
             gain[item] = weight[item] * (utility[item] - level)
