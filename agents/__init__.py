@@ -1,6 +1,18 @@
 """The paper's rankers and better ones. `agents.sb3` holds all that needs torch."""
 
 from agents.baselines import PopularityRanker, QualityRanker, RandomRanker
+from agents.qp import GreedyRanker, ObliviousRanker, QPRanker, QPTheoryRanker
 from popbias_gym import Context, Problem, Ranker
 
-__all__ = ["Context", "PopularityRanker", "Problem", "QualityRanker", "RandomRanker", "Ranker"]
+__all__ = [
+    "Context",
+    "GreedyRanker",
+    "ObliviousRanker",
+    "PopularityRanker",
+    "Problem",
+    "QPRanker",
+    "QPTheoryRanker",
+    "QualityRanker",
+    "RandomRanker",
+    "Ranker",
+]

@@ -37,7 +37,7 @@ class Predictor:
     def __init__(self, env: Any, seed: int) -> None:
         self._env, self._seed = env, seed
         self._copies: list[Ranker] = []
-        self._pending: list[Context | None] = []
+        self.pending: list[Context | None] = []
 
     def act(
         self,
@@ -57,21 +57,21 @@ class Predictor:
         if not batched:
             batch = {key: value[None] for key, value in batch.items()}
         size = len(batch["slate"])
-        if size != len(self._pending):
+        if size != len(self.pending):
             self._copies = [self._copy(ranker, index) for index in range(1, size)]
-            self._pending = [None] * size
+            self.pending = [None] * size
         starts = np.broadcast_to(False if episode_start is None else episode_start, size)
         slates = []
         for index, learner in enumerate([ranker, *self._copies]):
             seen = {key: value[index] for key, value in batch.items()}
             self._catch_up(learner, index, seen, bool(starts[index]))
-            context = self._pending[index] = Context.from_observation(seen)
+            context = self.pending[index] = Context.from_observation(seen)
             shape, n_items = (learner.problem.slate_size,), learner.problem.n_items
             slates.append(_checks.item_ids("slate", learner.rank(context), shape, n_items))
         return np.array(slates) if batched else slates[0]
 
     def _catch_up(self, learner: "Ranker", index: int, seen: dict[str, Any], starts: bool) -> None:
-        n_items, pending = learner.problem.n_items, self._pending[index]
+        n_items, pending = learner.problem.n_items, self.pending[index]
         if starts or seen["slate"][0] == n_items:
             if self._env is not None:
                 learner.world = read_attribute(self._env, "world", index)

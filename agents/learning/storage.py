@@ -1,0 +1,89 @@
+"""The file format of a learning ranker: its settings and problem as JSON, beside its arrays."""
+
+import dataclasses
+import inspect
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from popbias_gym import Context, Problem, _checks
+from popbias_gym._files import PathLike, read_archive, write_archive
+
+if TYPE_CHECKING:
+    from agents.learning.base import LearningRanker
+
+FORMAT_VERSION = 1
+
+_Learner = TypeVar("_Learner", bound="LearningRanker")
+_GENERATORS = ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
+_HISTORY = ("shown", "counts", "positions")
+
+
+def save(ranker: "LearningRanker", path: PathLike) -> None:
+    estimator = ranker._estimator
+    n_kept = min(estimator.n_rounds, estimator.capacity)
+    arrays = {name.lstrip("_"): getattr(ranker, name) for name in ranker._arrays}
+    arrays |= {name: getattr(estimator, name) for name in estimator.ARRAYS}
+    arrays |= {name: getattr(estimator, name)[:n_kept] for name in _HISTORY}
+    # Between two calls of `predict`, a ranker still owes an update to the user it last ranked for.
+    pending = ranker._predictor.pending if hasattr(ranker, "_predictor") else []
+    if pending and pending[0] is not None:
+        arrays |= {f"pending.{name}": value for name, value in pending[0]._asdict().items()}
+    header = {
+        "class": type(ranker).__name__,
+        "options": {name: getattr(ranker, name) for name in _option_names(type(ranker))},
+        "problem": _plain(dataclasses.asdict(ranker.problem)),
+        "rng": _plain(dict(ranker.rng.bit_generator.state)),
+        "round": ranker._round,
+        "n_rounds": estimator.n_rounds,
+        "next_refit": estimator.next_refit,
+    }
+    write_archive(path, "ranker", FORMAT_VERSION, header, arrays)
+
+
+def load(cls: type[_Learner], path: PathLike) -> _Learner:
+    header, arrays = read_archive(path, "ranker", FORMAT_VERSION)
+    if header.get("class") != cls.__name__:
+        raise ValueError(f"{path} holds a {header.get('class')}; open it with that class's load")
+    try:
+        return _restore(cls, header, arrays)
+    except (KeyError, TypeError, ValueError, OverflowError) as error:
+        raise ValueError(f"{path} holds a damaged ranker: {error}") from error
+
+
+def _restore(cls: Any, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Any:
+    ranker = cls(Problem(**header["problem"]), **header["options"])
+    kind = _checks.one_of("generator", header["rng"]["bit_generator"], _GENERATORS)
+    ranker.rng = np.random.Generator(getattr(np.random, kind)())
+    ranker.rng.bit_generator.state = header["rng"]
+    estimator = ranker._estimator
+    ranker._round, estimator.n_rounds, estimator.next_refit = (
+        _checks.whole_number(name, header[name], 0, 2**62)
+        for name in ("round", "n_rounds", "next_refit")
+    )
+    n_kept = min(estimator.n_rounds, estimator.capacity)
+    estimator.make_room(n_kept + 1)
+    targets = {name.lstrip("_"): getattr(ranker, name) for name in ranker._arrays}
+    targets |= {name: getattr(estimator, name) for name in estimator.ARRAYS}
+    targets |= {name: getattr(estimator, name)[:n_kept] for name in _HISTORY}
+    for name, target in targets.items():
+        if arrays[name].shape != target.shape or not np.isfinite(arrays[name]).all():
+            raise ValueError(f"{name} is not a finite array of shape {target.shape}")
+        np.copyto(target, arrays[name])
+    if not np.isin(estimator.positions, range(ranker.problem.slate_size + 1)).all():
+        raise ValueError("a selected position lies outside the slate")
+    if "pending.selection_counts" in arrays:
+        ranker._predictor.pending = [Context(*(arrays[f"pending.{f}"] for f in Context._fields))]
+    return ranker
+
+
+def _option_names(cls: type) -> list[str]:
+    """A learning ranker keeps each keyword of its constructor as an attribute of that name."""
+    parameters = inspect.signature(cls).parameters.values()
+    return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY and p.name != "seed"]
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    return value.tolist() if isinstance(value, np.ndarray) else value
