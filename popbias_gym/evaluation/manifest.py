@@ -1,0 +1,137 @@
+"""`benchmark.json`: what a folder's benchmark consists of."""
+
+import json
+import platform
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from popbias_gym._files import write_text
+
+FORMAT = "popbias-gym benchmark"
+FORMAT_VERSION = 1
+
+_MAX_BYTES = 2**28
+_PACKAGES = ("popbias-gym", "gymnasium", "numpy", "scipy", "numba")
+
+
+@dataclass(frozen=True)
+class CaseRecord:
+    """A scenario with its env keywords.
+
+    Attributes:
+        columns: The scenario and the swept keywords, as tables show them.
+        settings: The keywords that are plain values, with the sizes that they came to.
+        inputs: For the other keywords, a file's name or an object's type.
+        files: A digest of each table file, by keyword.
+        fingerprint: Of the world of seed 0, or the fixed world. It covers what is not plain.
+        identifiability: ρ_min of the first seed's world.
+        summary: What the world says of its source.
+    """
+
+    columns: dict[str, Any]
+    settings: dict[str, Any]
+    inputs: dict[str, str]
+    files: dict[str, str]
+    fingerprint: str
+    identifiability: float
+    summary: list[str]
+    item_labels: list[str] | None
+
+    def differences(self, new: "CaseRecord") -> list[str]:
+        """Each way in which `new` would give other results."""
+        found = [
+            f"{name} was {self.settings.get(name, 'not set')} and is now "
+            f"{new.settings.get(name, 'not set')}"
+            for name in {**self.settings, **new.settings}
+            if self.settings.get(name) != new.settings.get(name)
+        ]
+        found += [
+            f"the content of the {name} file differs (it was {self.inputs.get(name, 'not set')} "
+            f"and is now {new.inputs.get(name, 'not set')})"
+            for name in {**self.files, **new.files}
+            if self.files.get(name) != new.files.get(name)
+        ]
+        if not found and self.fingerprint != new.fingerprint:
+            causes = " or ".join({**self.inputs, **new.inputs}) or "the scenario's definition"
+            found.append(f"the world differs, through the content of {causes}")
+        return found
+
+
+@dataclass(frozen=True)
+class RankerRecord:
+    """A ranker's source.
+
+    Attributes:
+        source: A digest of each named part.
+        after_runs: The parts that its own runs change, such as a cache, as they left them.
+    """
+
+    source: dict[str, str]
+    after_runs: dict[str, str] = field(default_factory=dict)
+
+    def changes(self, new: "RankerRecord") -> list[str]:
+        """The names of the parts that differ in `new`."""
+        # A part that comes or goes is named by another, which has changed too.
+        return [
+            name
+            for name, digest in new.source.items()
+            if name in self.source and digest not in (self.source[name], self.after_runs.get(name))
+        ]
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """A benchmark is every case, by label, with every seed and every ranker, by label."""
+
+    cases: dict[str, CaseRecord]
+    seeds: list[int]
+    rankers: dict[str, RankerRecord]
+    versions: dict[str, str]
+
+    def run_keys(self) -> list[tuple[str, str, int]]:
+        """The case, ranker and seed of every run, in the order of tables."""
+        return [(c, r, seed) for c in self.cases for r in self.rankers for seed in self.seeds]
+
+    def write(self, path: Path) -> None:
+        content = {"format": FORMAT, "version": FORMAT_VERSION, **asdict(self)}
+        write_text(path, json.dumps(content, indent=1) + "\n")
+
+    @classmethod
+    def read(cls, path: Path) -> "Manifest":
+        """Read a manifest of this format version or an earlier one."""
+        try:
+            if path.stat().st_size > _MAX_BYTES:
+                raise ValueError(f"it is over the limit of {_MAX_BYTES:,} bytes")
+            content = json.loads(path.read_bytes())
+            if content["format"] != FORMAT:
+                raise ValueError(f"its format is {content['format']!r}")
+            if content["version"] <= FORMAT_VERSION:
+                return cls(
+                    {label: CaseRecord(**case) for label, case in content["cases"].items()},
+                    [int(seed) for seed in content["seeds"]],
+                    {label: RankerRecord(**one) for label, one in content["rankers"].items()},
+                    dict(content["versions"]),
+                )
+        except (AttributeError, KeyError, RecursionError, TypeError, ValueError) as error:
+            raise ValueError(
+                f"{path} is not a benchmark's record, or is truncated or damaged ({error}); "
+                "restore it, or run the benchmark into a new folder"
+            ) from error
+        raise ValueError(
+            f"{path} has benchmark format {content['version']}, newer than the {FORMAT_VERSION} "
+            "that this release reads; upgrade popbias-gym"
+        )
+
+
+@cache
+def package_versions() -> dict[str, str]:
+    """The versions of Python and of the packages that results depend on."""
+    versions = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[package] = metadata.version(package)
+    return versions
