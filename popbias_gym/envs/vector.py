@@ -201,7 +201,7 @@ class PopularityBiasVectorEnv(VectorEnv):
     def _info(self, mask: Mask) -> Info:
         """Gymnasium's batched info: beside each key, `_key` says which envs have a value."""
         outcomes = np.where(mask[:, None], self._outcomes, 0.0)
-        info = {}
+        info: Info = {}
         for key, (column, dtype) in _INFO_COLUMNS.items():
             info[key], info[f"_{key}"] = outcomes[:, column].astype(dtype), mask.copy()
         return info

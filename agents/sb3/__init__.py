@@ -1,0 +1,17 @@
+"""Training with Stable-Baselines3, and its models as rankers. Needs the `rl` extra."""
+
+try:
+    import stable_baselines3  # noqa: F401
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        f"agents.sb3 needs {error.name}, which comes with the rl extra: "
+        'pip install "popbias-gym[rl]"',
+        name=error.name,
+    ) from error
+
+from agents.sb3.callback import WelfareCallback
+from agents.sb3.policy import SlatePolicy
+from agents.sb3.ranker import SB3Ranker
+from agents.sb3.vec_env import PopularityBiasVecEnv
+
+__all__ = ["PopularityBiasVecEnv", "SB3Ranker", "SlatePolicy", "WelfareCallback"]

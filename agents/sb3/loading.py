@@ -1,0 +1,84 @@
+"""From a model or its file to a bare policy, whichever algorithm trained it."""
+
+import pickle
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
+from stable_baselines3.common.save_util import load_from_zip_file
+from stable_baselines3.common.vec_env import VecNormalize
+
+from agents.sb3.history import Attributes
+from popbias_gym._files import PathLike
+from popbias_gym.envs.wrappers import FEATURE_KEYS, has_scaled_counts
+
+_NEEDED = ("policy_class", "policy_kwargs", "observation_space", "action_space", "num_timesteps")
+# Schedules may be pickled functions, which another version of Python cannot read.
+_SKIPPED = dict.fromkeys(("learning_rate", "lr_schedule", "clip_range", "exploration_schedule"))
+_UNREADABLE = (ValueError, RuntimeError, EOFError, KeyError, pickle.UnpicklingError, zlib.error)
+
+
+def read_model(path: PathLike) -> tuple[Attributes, Mapping[str, Any]]:
+    """The attributes and the policy's weights in a file from `model.save`."""
+    file = next((p for p in (Path(path), Path(f"{path}.zip")) if p.is_file()), None)
+    if file is None:
+        raise FileNotFoundError(f"{path} is not a file; give the .zip that model.save wrote")
+    try:
+        attributes, parameters, _ = load_from_zip_file(file, custom_objects=_SKIPPED, device="cpu")
+        found: Any = attributes or {}
+        for name in _NEEDED:
+            found[name]
+        return found, dict[str, Any](parameters)["policy"]
+    except ImportError as error:
+        raise ValueError(f"{file} needs code that is not installed here ({error})") from error
+    except _UNREADABLE as error:
+        raise ValueError(
+            f"{file} is not a Stable-Baselines3 model, or is truncated or damaged ({error})"
+        ) from error
+
+
+def build_policy(attributes: Attributes, weights: Mapping[str, Any]) -> BasePolicy:
+    """A copy of the policy on the CPU. Unlike `load`, this leaves global random state alone."""
+    policy_class, options = attributes["policy_class"], dict(attributes["policy_kwargs"])
+    if issubclass(policy_class, ActorCriticPolicy):
+        options["use_sde"] = attributes["use_sde"]
+    spaces = attributes["observation_space"], attributes["action_space"]
+    with torch.random.fork_rng(devices=[]):
+        policy = policy_class(*spaces, lambda _: 0.0, **options)
+    policy.load_state_dict(weights)
+    return policy.requires_grad_(False)
+
+
+def read_normalizer(source: VecNormalize | PathLike) -> VecNormalize:
+    """The wrapper itself, or the one in a file from `VecNormalize.save`."""
+    if isinstance(source, VecNormalize):
+        return source
+    try:
+        normalizer = pickle.loads(Path(source).read_bytes())
+    except (*_UNREADABLE, ImportError, AttributeError, IndexError):
+        normalizer = None
+    if not isinstance(normalizer, VecNormalize):
+        raise ValueError(f"{source} was not written by VecNormalize.save, or is damaged")
+    return normalizer
+
+
+def saw_normalized_observations(attributes: Attributes) -> bool:
+    """Whether a model trained behind `VecNormalize(norm_obs=True)`, judged by its last input."""
+    space, last = attributes["observation_space"], attributes["_last_obs"]
+    # On-policy algorithms keep an original observation only behind VecNormalize.
+    suspected = "gae_lambda" in attributes and attributes["_last_original_obs"] is not None
+    if last is None:
+        return suspected
+    counts = last["selection_counts"]
+    if (counts < 0).any() or (not has_scaled_counts(space) and (counts % 1).any()):
+        return True
+    # Standardised features stray beyond ±1, but might stay within wider bounds.
+    return any(
+        (np.abs(last[key]) > space[key].high).any() or (suspected and (space[key].high > 1).any())
+        for key in FEATURE_KEYS
+        if key in last
+    )
