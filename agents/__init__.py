@@ -1,6 +1,7 @@
 """The paper's rankers and better ones. `agents.sb3` holds all that needs torch."""
 
 from agents.baselines import PopularityRanker, QualityRanker, RandomRanker
+from agents.optimal import OptimalRanker
 from agents.qp import GreedyRanker, ObliviousRanker, QPRanker, QPTheoryRanker
 from popbias_gym import Context, Problem, Ranker
 
@@ -8,6 +9,7 @@ __all__ = [
     "Context",
     "GreedyRanker",
     "ObliviousRanker",
+    "OptimalRanker",
     "PopularityRanker",
     "Problem",
     "QPRanker",
