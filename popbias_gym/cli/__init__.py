@@ -6,6 +6,8 @@ from typing import Annotated
 import typer
 
 from popbias_gym.cli.benchmark import benchmark
+from popbias_gym.cli.fit import fit
+from popbias_gym.cli.reproduce import reproduce
 
 app = typer.Typer(
     add_completion=False,
@@ -15,6 +17,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command()(benchmark)
+app.command()(reproduce)
+app.command()(fit)
 
 
 def _print_version(asked: bool) -> None:

@@ -87,7 +87,8 @@ class Case:
         )
 
     def _make_world(self, seed: int) -> World:
-        return make_world(**self._keywords, **({} if self._is_fixed else {"world_seed": seed}))
+        keywords = self._keywords if self._is_fixed else {**self._keywords, "world_seed": seed}
+        return make_world(**keywords)
 
     def _check_idle_keywords(self) -> None:
         if self._keywords.pop("render_mode", None):
@@ -116,7 +117,7 @@ def cases(keywords: Mapping[str, Any], grid: Mapping[str, Iterable[Any]]) -> lis
     count = len(scenarios) * int(np.prod([len(values) for values in axes.values()], dtype=float))
     _checks.whole_number("scenarios × swept values", count, 1, MAX_CASES)
 
-    found = {}
+    found: dict[str, Case] = {}
     for scenario, *choice in itertools.product(scenarios, *map(enumerate, axes.values())):
         chosen = dict(zip(axes, choice, strict=True))
         values = {name: value for name, (_, value) in chosen.items()}

@@ -75,7 +75,7 @@ def _split_label(text: str) -> tuple[str | None, str]:
 
 def _entrant(label: str | None, given: Any) -> Entrant:
     named = resolve(given.strip()) if isinstance(given, str) else Named("", given)
-    ranker, file = named.ranker, named.file and file_digest(named.file)
+    ranker, file = named.ranker, file_digest(named.file) if named.file else None
     if isinstance(ranker, Ranker):
         label = label or named.label or type(ranker).__name__
         # A model read from a file holds clocks and handles, and the file says all there is to say.

@@ -96,6 +96,12 @@ class Manifest:
         """The case, ranker and seed of every run, in the order of tables."""
         return [(c, r, seed) for c in self.cases for r in self.rankers for seed in self.seeds]
 
+    def has_same_runs(self, other: "Manifest") -> bool:
+        """Whether both ask for the same runs in the same settings, in whatever order."""
+        return set(self.run_keys()) == set(other.run_keys()) and not any(
+            case.differences(other.cases[label]) for label, case in self.cases.items()
+        )
+
     def write(self, path: Path) -> None:
         content = {"format": FORMAT, "version": FORMAT_VERSION, **asdict(self)}
         write_text(path, json.dumps(content, indent=1) + "\n")

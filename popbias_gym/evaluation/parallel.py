@@ -1,12 +1,14 @@
 """Mapping a function over jobs, in this process, on local cores or on a Dask cluster."""
 
 import importlib
+import os
 import threading
+import time
 import warnings
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import closing
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import joblib
@@ -80,7 +82,7 @@ def _on_cores(
         pool = joblib.Parallel(
             processes, return_as="generator_unordered", batch_size=1, max_nbytes=None
         )
-    finished = pool(map(joblib.delayed(call), items))
+    finished = pool(joblib.delayed(_in_worker)(call, item, os.getpid()) for item in items)
     try:
         for result in finished:  # noqa: UP028 (`yield from` would close it outside the filter)
             yield result
@@ -93,6 +95,27 @@ def _on_cores(
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="joblib")  # It reports the cancelled tasks.
             finished.close()
+
+
+def _in_worker(call: Callable[[_Item], _Result], item: _Item, parent: int) -> _Result:
+    # Where joblib cannot start processes, it runs jobs in the parent itself.
+    if os.getpid() != parent:
+        _exit_with(parent)
+    return call(item)
+
+
+@cache
+def _exit_with(parent: int) -> None:
+    """End this worker soon after its parent, which cannot stop it if it is killed itself."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    # Windows does not report a parent's end this way, and its launchers come between the two.
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
 
 
 def _on_one_thread(function: Callable[[_Item], _Result], item: _Item) -> _Result:

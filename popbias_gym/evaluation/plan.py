@@ -2,8 +2,9 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import closing, nullcontext
+from contextlib import ExitStack, closing
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -60,20 +61,24 @@ class Plan:
             label: packed(label, make) if scheduler or self._processes > 1 else make
             for label, make, *_ in self._entrants
         }
-        self.manifest = Manifest(
+        self._outline = Manifest(
             cases={case.label: case.record(self._seeds[0]) for case in self._cases},
             seeds=self._seeds,
-            rankers={one.label: RankerRecord(one.digests()) for one in self._entrants},
+            rankers={label: RankerRecord({}) for label in self._makers},
             versions=package_versions(),
         )
+
+    @cached_property
+    def manifest(self) -> Manifest:
+        """The plan as a folder records it, with the rankers' source, which can be slow to read."""
+        sources = {entrant.label: RankerRecord(entrant.digests()) for entrant in self._entrants}
+        return replace(self._outline, rankers=sources)
 
     def run(self, out: PathLike | None, *, progress: bool) -> Results:
         """Play the runs that `out` does not hold yet, and write the table and the report there."""
         folder = None if out is None else Path(out).expanduser()
-        holding = (
-            nullcontext(list[Run]()) if folder is None else store.claimed(folder, self.manifest)
-        )
-        with holding as runs:
+        with ExitStack() as stack:
+            runs = stack.enter_context(store.claimed(folder, self.manifest)) if folder else []
             try:
                 self._play(runs, folder, progress)
             except KeyboardInterrupt:
@@ -84,7 +89,7 @@ class Plan:
         return results
 
     def _play(self, runs: list[Run], folder: Path | None, progress: bool) -> None:
-        total = len(self.manifest.run_keys())
+        total = len(self._outline.run_keys())
         if len(runs) == total:
             return
         jobs = self._jobs({run.key for run in runs})
@@ -109,7 +114,7 @@ class Plan:
                 yield from (Job(key, self._makers[key[1]], world, case.play) for key in waiting)
 
     def _conclude(self, runs: list[Run], folder: Path | None) -> Results:
-        results = Results(self.manifest, runs)
+        results = Results(self._outline, runs)
         if folder is not None:
             self._record_side_effects(folder)
             write_csv(results.runs, folder / store.TABLE)
@@ -126,7 +131,7 @@ class Plan:
         replace(self.manifest, rankers=records).write(folder / store.MANIFEST)
 
     def _interruption(self, runs: list[Run], folder: Path | None) -> Interrupted:
-        share = f"{len(runs):,} of {counted(len(self.manifest.run_keys()), 'run')}"
+        share = f"{len(runs):,} of {counted(len(self._outline.run_keys()), 'run')}"
         place = f"{folder}; run the same again to resume" if folder else "this exception's .results"
         interrupt = Interrupted(f"Kept {share} in {place}.")
         interrupt.results = self._conclude(runs, folder)

@@ -1,6 +1,9 @@
 """The figures of a benchmark's report."""
 
+from typing import Any
+
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
@@ -27,6 +30,8 @@ def case_figure(groups: list[Group], colours: dict[str, str]) -> Figure:
         bands = np.arange(len(shares.mean)) + 1
         style.draw_band(right, bands, shares, *look, marker="o", markersize=3.5, **line)
     left.set(xlabel="Round", ylabel="Regret so far", xlim=(0, rounds[-1]))
+    _frame_means(left)
+    _frame_means(right)
     left.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
     left.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
     right.set(
@@ -61,9 +66,19 @@ def sweep_figure(groups: list[Group], keyword: str, colours: dict[str, str]) -> 
             line = {"marker": "o", "markersize": 3.5, **_line_style(own[0])}
             style.draw_band(axes, x, points, colours[ranker], ranker, **line)
         axes.set(xlabel=keyword, ylabel=metric.capitalize())
+        _frame_means(axes)
     style.add_legend(figure)
     return figure
 
 
-def _line_style(group: Group) -> dict[str, object]:
+def _frame_means(axes: Axes) -> None:
+    """Keep one wide band, as few seeds give, from flattening every line."""
+    means = np.concatenate([np.asarray(line.get_ydata()) for line in axes.lines])
+    means = means[np.isfinite(means)]
+    if len(means) and (span := np.ptp(means)):
+        bottom, top = axes.get_ylim()
+        axes.set_ylim(max(bottom, means.min() - span / 10), min(top, means.max() + span / 4))
+
+
+def _line_style(group: Group) -> dict[str, Any]:
     return {"linestyle": "--" if any(run.true_parameters for run in group.runs) else "-"}

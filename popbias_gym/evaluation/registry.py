@@ -36,12 +36,10 @@ def resolve(text: str) -> Named:
     """Find `name`, `name:argument`, `file.py:Class` or `module:Class`."""
     registered = {entry.name: entry for entry in entry_points(group=GROUP)}
     name, colon, argument = text.partition(":")
-    if name in registered:
-        ranker = _load(registered[name])
-        return _with_argument(ranker, name, argument) if colon else Named(text, ranker)
-    place, _, attribute = text.rpartition(":")
-    if text.endswith(".py") or place.endswith(".py"):
-        place, attribute = (text, "") if text.endswith(".py") else (place, attribute)
+    if colon and name in registered:
+        return _with_argument(_load(registered[name]), name, argument)
+    place, _, attribute = (text, "", "") if text.endswith(".py") else text.rpartition(":")
+    if place.endswith(".py"):
         file = Path(place).expanduser()
         return Named(attribute, _member(_run_file(file), place, attribute), file)
     if colon:
@@ -51,10 +49,10 @@ def resolve(text: str) -> Named:
     if not registered:
         raise ValueError(f"ranker {text!r} is unknown, as popbias-gym is not installed; use pip")
     try:
-        _checks.one_of("ranker", text, sorted(registered))
+        name = _checks.one_of("ranker", text, sorted(registered))
     except ValueError as error:
         raise ValueError(f"{error}; {_OWN_RANKER}") from None
-    raise AssertionError("unreachable: the name is not registered")
+    return Named(name, _load(registered[name]))
 
 
 def _load(entry: EntryPoint) -> Any:

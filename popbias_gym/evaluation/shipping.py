@@ -28,8 +28,8 @@ def _is_users_file(file: str) -> bool:
 @cache
 def _installed() -> list[Path]:
     folders = [sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages()]
-    ours = [Path(__file__).parents[2] / package for package in OWN_PACKAGES]
-    return [Path(folder).resolve() for folder in (*folders, *ours)]
+    folders += [str(Path(__file__).parents[2] / package) for package in OWN_PACKAGES]
+    return [Path(folder).resolve() for folder in folders]
 
 
 def packed(label: str, make: Callable[[], Any]) -> Callable[[], Any]:

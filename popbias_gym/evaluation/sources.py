@@ -36,7 +36,7 @@ def source_digests(ranker: Any) -> dict[str, str]:
     """
     inner = ranker.func if isinstance(ranker, partial) else ranker
     walk = _Walk(str(getattr(inner, "__module__", "")).partition(".")[0])
-    walk.define("its arguments", ranker)
+    walk.define("its arguments", [ranker])
     hashes: dict[str, Any] = {}
     for name, value in walk.definitions:  # Grows as it is read.
         walk.feed(hashes.setdefault(name, hashlib.sha256()), value)

@@ -70,8 +70,7 @@ def own_folder(parent: Path, manifest: Manifest) -> Path:
     for folder in sorted(parent.glob(f"{stem}*")):
         with suppress(OSError, ValueError):
             stored = Manifest.read(folder / MANIFEST)
-            is_same_grid = set(stored.run_keys()) == set(manifest.run_keys())
-            if is_same_grid and not _conflicts(folder, manifest):
+            if stored.has_same_runs(manifest) and not _conflicts(folder, manifest):
                 return folder
     names = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
     return next(parent / name for name in names if not (parent / name).exists())

@@ -3,6 +3,7 @@
 import io
 import zlib
 from collections.abc import Iterable
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -62,7 +63,7 @@ def new_figure(
 
 
 def draw_band(
-    axes: Axes, x: ArrayLike, interval: Interval, colour: str, label: str, **line: object
+    axes: Axes, x: ArrayLike, interval: Interval, colour: str, label: str, **line: Any
 ) -> None:
     """A mean as a line and its interval as a band. `label` is drawn literally."""
     if len(label) > _LEGEND_WIDTH:
@@ -74,13 +75,13 @@ def draw_band(
 
 def add_legend(figure: Figure) -> None:
     """One legend for all panels, to their right, with each label once."""
-    handles = {}
+    handles: dict[str, Any] = {}
     for axes in figure.axes:
         drawn, labels = axes.get_legend_handles_labels()
         handles.update(zip(labels, drawn, strict=True))
     if handles:
         figure.legend(
-            handles.values(), handles, loc="outside right upper", frameon=False, fontsize=9
+            handles.values(), list(handles), loc="outside right upper", frameon=False, fontsize=9
         )
 
 

@@ -1,0 +1,139 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+from popbias_gym import Results, benchmark
+from popbias_gym.cli import app
+
+MINE = """
+from popbias_gym import Ranker
+
+class Mine(Ranker):
+    note = "[bold]mine[/bold]"
+
+    def rank(self, context):
+        return [0, 1, 2]
+
+class Broken(Ranker):
+    def rank(self, context):
+        return context.features
+"""
+
+
+@pytest.fixture
+def popbias(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr(Results, "write_report", lambda _, path: path.write_text("report"))
+    Path("mine.py").write_text(MINE)
+
+    def run(arguments):
+        command = ["benchmark", "--horizon", "50", "--seeds", "2", *arguments.split()]
+        return CliRunner().invoke(app, command, catch_exceptions=False)
+
+    return run
+
+
+def test_the_command_prints_and_stores_what_python_returns(popbias):
+    result = popbias(
+        "--scenario confounded --rankers quality,mine.py:Mine --first-seed 7 --world-seed 3 "
+        "--n-items 9 --set rank_bias=0,-1,-2 --set reward=click --out there"
+    )
+    keywords = {"n_items": 9, "rank_bias": [0, -1, -2], "reward": "click", "world_seed": 3}
+    expected = benchmark(
+        "quality,mine.py:Mine", scenario="confounded", horizon=50, seeds=[7, 8], **keywords
+    )
+    assert result.exit_code == 0
+    columns = ["ranker", "seed", "regret", "mean_reward", "note"]
+    pd.testing.assert_frame_equal(pd.read_csv("there/runs.csv")[columns], expected.runs[columns])
+    row = expected.summary.iloc[1]
+    [line] = [line for line in result.stdout.splitlines() if line.startswith("Mine")]
+    assert line.split()[2:5] == [f"{row.regret:.1f}", "±", f"{row.regret_high - row.regret:.1f}"]
+    assert "* Mine: [bold]mine[/bold]." in result.stdout
+    assert "* quality: Given the true parameters." in result.stdout
+    assert "4/4" in result.stderr
+
+
+def test_with_no_out_each_distinct_benchmark_has_its_own_folder(popbias):
+    def folder(arguments=""):
+        result = popbias(f"--scenario paper --rankers mine.py:Mine {arguments}")
+        assert result.exit_code == 0
+        return Path(result.stdout.split()[-1]).parent.name
+
+    assert folder() == "paper"
+    first = Path("results/paper/runs.csv").read_bytes()
+    assert [folder("--n-items 9"), folder("--seeds 3"), folder()] == ["paper-2", "paper-3", "paper"]
+    Path("mine.py").write_text(MINE.replace("1, 2]", "1, 3]"))
+    assert folder() == folder() == "paper-4"
+    assert Path("results/paper/runs.csv").read_bytes() == first
+    refused = popbias("--scenario paper --rankers mine.py:Mine --out results/paper")
+    assert refused.exit_code == 1
+    assert "source of ranker 'Mine' has changed, in its file, Mine.rank" in refused.stderr
+
+
+def test_a_failing_ranker_is_named_and_the_others_finish(popbias):
+    result = popbias("--scenario paper --rankers mine.py:Broken,random --out there")
+    assert result.exit_code == 1
+    assert "Error: ranker 'Broken' failed in 2 of 2 runs on paper" in result.stderr
+    assert "seed 1, round 1: AttributeError" in result.stderr
+    assert "(mine.py, line 12)" in result.stderr
+    assert pd.read_csv("there/runs.csv").regret.notna().tolist() == [False, False, True, True]
+
+
+@pytest.mark.filterwarnings("always")
+def test_ratings_print_their_summary_and_each_warning_once(popbias):
+    rows = [f"{user},{item},{1 + user * item % 5}" for user in range(30) for item in range(8)]
+    Path("r.csv").write_text("\n".join(["user,item,rating", *rows, rows[0]]))
+    Path("t.csv").write_text("\n".join(["item,title", *(f"{i},Film {i}" for i in range(8))]))
+    result = popbias("--ratings r.csv --titles t.csv --rankers random")
+    assert "for item means." in result.stdout
+    assert result.stderr.count("Warning: r.csv: ") == 1
+    assert "DataWarning" not in result.stderr
+    assert Results.load("results/ratings").selections.label[1] == "Film 1"
+
+
+@pytest.mark.parametrize("file", ["movietweetings/ratings.dat", "movielens-small/ratings.csv"])
+def test_qp_beats_the_plain_rankers_on_real_ratings(popbias, real_data, file):
+    popbias(f"--ratings {real_data / file} --rankers qp,random,popularity --horizon 2000")
+    qp, *others = Results.load("results/ratings").summary.regret
+    assert qp < min(others)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--scenario confunded", "did you mean 'confounded'"),
+        ("--rankers absent.py:Mine", "absent.py: No such file"),
+        ("--ratings absent.csv", "absent.csv"),
+        ("--world mine.py", "not a saved world"),
+        ("--titles mine.py", "titles cannot take effect"),
+        ("--set slate_size", "write KEY=VALUE"),
+        ("--set slate-size=many", "slate_size='many' is not a whole number"),
+        ("--set horizon=5", "horizon is given twice"),
+        ("--set jobs=2", "unknown env keyword 'jobs'"),
+        ("--out mine.py", "mine.py is a file"),
+        ("--tensorboard mine.py", "mine.py is a file"),
+    ],
+)
+def test_bad_input_gets_one_line_and_writes_nothing(popbias, arguments, message):
+    result = popbias(f"--rankers random {arguments}")
+    assert result.exit_code == 1
+    [line] = result.stderr.splitlines()
+    assert line.startswith("Error: ")
+    assert message in line
+    assert not Path("results").exists()
+
+
+def test_help_loads_nothing_heavy():
+    program = (
+        "import sys; from popbias_gym.cli import app; "
+        "app(['benchmark', '--help'], standalone_mode=False); "
+        "print('loaded:', *{'pandas', 'matplotlib', 'torch', 'joblib'} & set(sys.modules))"
+    )
+    output = subprocess.check_output([sys.executable, "-c", program], text=True)
+    assert "--scheduler ADDRESS" in output
+    assert output.endswith("loaded:\n")
