@@ -84,59 +84,78 @@ def _copy(source: FloatArray, target: FloatArray) -> None:
 def backward_values(
     process: Process, quality: FloatArray, ceiling: FloatArray, slates: IntArray, horizon: int
 ) -> FloatArray:
-    """The expected utility still to come from each round and state, shape (T + 1, S).
+    """The expected utility still to come from each state and round, shape (S, T + 1).
+
+    No selection leads to a lower state, so states are solved from the last, each for all rounds.
+    A state's selection probabilities are then worked out once, unless they drift with time.
 
     Args:
         quality: The scores of U equally likely users, stacked; `ceiling` likewise.
         slates: The K slates allowed for each user, shape (U, K, M). With K = 1 the result is the
             value of that fixed ranker.
     """
-    values = np.zeros((horizon + 1, len(process.successor)))
-    scratch = np.empty((2, slates.shape[2]))
-    for t in range(horizon - 1, -1, -1):
-        for state in range(values.shape[1]):
-            total = 0.0
-            for user in range(len(slates)):
-                total += best_now(
-                    process, quality[user], ceiling[user], slates[user], t, state, values, scratch
-                )[1]
-            values[t, state] = total / len(slates)
+    n_states, n_items = process.successor.shape
+    values = np.zeros((n_states, horizon + 1))
+    chance, utility = np.empty(slates.shape), np.empty(slates.shape[:2])
+    change, best = np.empty(n_items), np.empty(len(slates), np.int64)
+    drifts = False
+    for increment in process.outside:
+        drifts |= increment > 0
+    for state in range(n_states - 1, -1, -1):
+        for t in range(horizon - 1, -1, -1):
+            if drifts or t == horizon - 1:
+                evaluate_slates(process, quality, ceiling, slates, state, t, chance, utility)
+            for item in range(n_items):
+                change[item] = values[process.successor[state, item], t + 1] - values[state, t + 1]
+            values[state, t] = values[state, t + 1] + choose(slates, chance, utility, change, best)
     return values
 
 
 @kernel
-def best_now(
+def evaluate_slates(
     process: Process,
     quality: FloatArray,
     ceiling: FloatArray,
     slates: IntArray,
-    round_index: int,
     state: int,
-    values: FloatArray,
-    scratch: FloatArray,
-) -> tuple[int, float]:
-    """Which of `slates` (K, M) is best for one user in the long run, and its value.
+    round_index: int,
+    chance: FloatArray,
+    utility: FloatArray,
+) -> None:
+    """Fill in each slate's selection probabilities (U, K, M) and expected utility now (U, K)."""
+    _, summed, skills, outside, rank_bias, popularity_utility = process
+    worth = np.empty(len(rank_bias))
+    for user in range(len(slates)):
+        for index in range(slates.shape[1]):
+            slate, disposition = slates[user, index], chance[user, index]
+            for i, item in enumerate(slate):
+                earned = summed[state, i if summed.shape[1] > 1 else 0, item]
+                earned += round_index * outside[item]
+                popularity = min(earned, score_at(ceiling[user], slate, i))
+                merit = score_at(quality[user], slate, i) + skills[state, item]
+                worth[i] = merit + popularity_utility * popularity
+                disposition[i] = merit + popularity + rank_bias[i]
+            utility[user, index] = expected_utility(worth, disposition)
 
-    A selection is worth its utility plus the change it makes to the value of later rounds.
 
-    Args:
-        values: As `backward_values` returns them; only the next round's are read.
-        scratch: Shape (2, M). Overwritten.
+@kernel
+def choose(
+    slates: IntArray, chance: FloatArray, utility: FloatArray, change: FloatArray, best: IntArray
+) -> float:
+    """Fill `best` (U,) with the number of each user's optimal slate; return their mean worth.
+
+    A slate is worth its expected utility now, plus the expected `change` (N,) that a selection
+    makes to the value of the later rounds.
     """
-    successor, summed, skills, outside, rank_bias, popularity_utility = process
-    worth, disposition, later = scratch[0], scratch[1], values[round_index + 1]
-    best, best_value = 0, -np.inf
-    for index in range(len(slates)):
-        slate = slates[index]
-        for i in range(len(slate)):
-            item = slate[i]
-            earned = summed[state, i if summed.shape[1] > 1 else 0, item]
-            popularity = min(earned + round_index * outside[item], score_at(ceiling, slate, i))
-            merit = score_at(quality, slate, i) + skills[state, item]
-            change = later[successor[state, item]] - later[state]
-            worth[i] = merit + popularity_utility * popularity + change
-            disposition[i] = merit + popularity + rank_bias[i]
-        value = expected_utility(worth, disposition)
-        if value > best_value:
-            best, best_value = index, value
-    return best, later[state] + best_value
+    n_users, n_slates, size = slates.shape
+    total = 0.0
+    for user in range(n_users):
+        highest = -np.inf
+        for index in range(n_slates):
+            worth = utility[user, index]
+            for i in range(size):
+                worth += chance[user, index, i] * change[slates[user, index, i]]
+            if worth > highest:
+                highest, best[user] = worth, index
+        total += highest
+    return total / n_users

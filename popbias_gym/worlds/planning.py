@@ -10,13 +10,20 @@ from numpy.typing import ArrayLike
 
 from popbias_gym import _checks
 from popbias_gym._checks import FloatArray, IntArray
-from popbias_gym.model.planning import Process, backward_values, best_now, tabulate_states
+from popbias_gym.model.planning import (
+    Process,
+    backward_values,
+    choose,
+    evaluate_slates,
+    tabulate_states,
+)
 from popbias_gym.worlds.users import FactorUsers, Features, SyntheticUsers, TableUsers, Users
 from popbias_gym.worlds.world import World
 
 # Numbers kept: states × (rounds + items × positions), and users × slates × positions.
 MAX_PLAN_SIZE = 20_000_000
-# Rounds × states × users × slates × positions, which one core does in under a minute.
+# Rounds × states × users × slates × positions, which take a few seconds; a minute with outside
+# increments.
 MAX_PLAN_STEPS = 1_000_000_000
 
 
@@ -50,7 +57,7 @@ class OptimalPlan:
 
     @cached_property
     def values(self) -> FloatArray:
-        """The optimal expected utility from each round and state to the end, shape (T + 1, S)."""
+        """The optimal expected utility from each state and round to the end, shape (S, T + 1)."""
         return self._values_of(np.tile(self._slates, (len(self._quality), 1, 1)))
 
     @cached_property
@@ -67,16 +74,13 @@ class OptimalPlan:
         state = 0
         for count, levels in zip(further.tolist(), self._levels.tolist(), strict=True):
             state = state * levels + min(int(count), levels - 1)
-        index, _ = best_now(
-            self._process,
-            *self.world.scores(*features),
-            self._slates,
-            min(max(round_index, 0), self.world.horizon - 1),
-            state,
-            self.values,
-            np.empty((2, self.world.slate_size)),
-        )
-        return self._slates[index].copy()
+        now = min(max(round_index, 0), self.world.horizon - 1)
+        quality, ceiling = (scores[None] for scores in self.world.scores(*features))
+        slates, later, best = self._slates[None], self.values[:, now + 1], np.zeros(1, np.int64)
+        chance, utility = np.empty(slates.shape), np.empty(slates.shape[:2])
+        evaluate_slates(self._process, quality, ceiling, slates, state, now, chance, utility)
+        choose(slates, chance, utility, later[self._process.successor[state]] - later[state], best)
+        return self._slates[best[0]].copy()
 
     def _values_of(self, slates: IntArray) -> FloatArray:
         horizon = self.world.horizon

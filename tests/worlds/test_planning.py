@@ -103,12 +103,12 @@ def test_values_match_expectimax(part, start):
 def test_the_quality_ranker_is_never_better_and_is_optimal_at_saturation(seed, increment):
     plan = OptimalPlan(tiny_world(seed, increments=increment, horizon=20))
     assert (plan.values >= plan.quality_values - 1e-12).all()
-    assert plan.values[:, -1] == pytest.approx(plan.quality_values[:, -1], abs=1e-10)
+    assert plan.values[-1] == pytest.approx(plan.quality_values[-1], abs=1e-10)
 
 
 def test_counts_past_saturation_share_a_state():
     world = make_world("unidentifiable", horizon=1000)
-    assert OptimalPlan(world).values.shape == (1001, (1 + 0.5 / 0.25) * (1 + 1.5 / 0.25))
+    assert OptimalPlan(world).values.shape == ((1 + 0.5 / 0.25) * (1 + 1.5 / 0.25), 1001)
 
 
 def test_users_stored_as_factors_are_all_planned_for():
