@@ -17,6 +17,8 @@ from popbias_gym.model.scores import score_at
 _PLAIN_RANGE = 300.0
 # The result is within this share of the largest |utility| of the optimum.
 _TOLERANCE = 1e-13
+# Gains within this many powers of e of one another are added without loss that matters.
+_SCALE_STEP = 10.0
 
 
 def best_slate(utility: ArrayLike, disposition: ArrayLike, rank_bias: ArrayLike) -> IntArray:
@@ -85,8 +87,7 @@ def solve(utility: FloatArray, disposition: FloatArray, rank_bias: FloatArray) -
             _ordered_gains(utility, disposition, weight, reach, level, gain)
             assign_by_rank(gain, rank_bias, slate)
         else:
-            _scaled_gains(utility, disposition, rank_bias, level, gain)
-            assign_by_table(gain, slate)
+            _assign_at_any_scale(utility, disposition, rank_bias, level, gain, slate)
         found = slate_value(utility, disposition, rank_bias, slate)
         if found <= value or math.isnan(found):
             return best if value > -np.inf else slate
@@ -131,28 +132,43 @@ def _ordered_gains(
 
 
 @kernel
-def _scaled_gains(
+def _assign_at_any_scale(
     utility: FloatArray,
     disposition: FloatArray,
     rank_bias: FloatArray,
     level: float,
     gain: FloatArray,
+    slate: IntArray,
 ) -> None:
-    """Fill `gain` (M, N) with w·(u − level), scaled so that the gains that matter are near 1."""
-    scale = -np.inf
-    for i in range(len(rank_bias)):
-        largest_gain, smallest_loss = -np.inf, np.inf
-        for item in range(gain.shape[1]):
-            if utility[i, item] > level:
-                largest_gain = max(largest_gain, disposition[i, item])
-            else:
-                smallest_loss = min(smallest_loss, disposition[i, item])
-        best = largest_gain if largest_gain > -np.inf else smallest_loss
-        scale = max(scale, best + rank_bias[i])
-    for i in range(len(rank_bias)):
-        for item in range(gain.shape[1]):
-            exponent = min(disposition[i, item] + rank_bias[i] - scale, _PLAIN_RANGE)
-            gain[i, item] = math.exp(exponent) * (utility[i, item] - level)
+    """Fill `slate` to maximise Σ w·(u − level), for (M, N) scores.
+
+    A sum resolves only terms near its largest, and w may span thousands of powers of e. So this
+    descends from the largest gain until it reaches the size of those that the best slate uses.
+    """
+    size, n_items = gain.shape
+    log_gain = np.empty((size, n_items))
+    for i in range(size):
+        for item in range(n_items):
+            log_weight = disposition[i, item] + rank_bias[i]
+            log_gain[i, item] = log_weight + math.log(abs(utility[i, item] - level))
+    floor = np.inf
+    while True:
+        scale = -1e300
+        for value in log_gain.ravel():
+            if scale < value < floor:
+                scale = value
+        floor = scale - _SCALE_STEP
+        for i in range(size):
+            for item in range(n_items):
+                # Far larger gains came only with larger losses, and must stay smaller than those.
+                sign, limit = (
+                    (1, _SCALE_STEP) if utility[i, item] > level else (-1, 2 * _SCALE_STEP)
+                )
+                gain[i, item] = sign * math.exp(min(log_gain[i, item] - scale, limit))
+        assign_by_table(gain, slate)
+        for i in range(size):
+            if log_gain[i, slate[i]] >= floor or scale == -1e300:
+                return
 
 
 @kernel
