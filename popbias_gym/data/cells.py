@@ -86,10 +86,9 @@ def _checked(column: Column, values: Ids | np.ndarray) -> Ids | np.ndarray:
         _refuse_empty(column, np.isnan(values))
         if (huge := np.abs(values) > column.largest).any():
             row = int(huge.argmax())
+            fault = "not finite" if np.isinf(values[row]) else f"beyond ±{column.largest:g}"
             raise CellError(
-                row,
-                f"{column.role} {values[row]:g} is beyond the limit of ±{column.largest:g}; "
-                "correct it or rescale the column",
+                row, f"{column.role} {values[row]:g} is {fault}; correct it or rescale the column"
             )
         return values
     if "" in values.labels:

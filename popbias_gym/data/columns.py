@@ -84,9 +84,9 @@ class Request:
         """How many of the wanted columns `cells` would name, were it the header."""
         named = [name for name in self.mapping.values() if isinstance(name, str)]
         usual = [column for column in self.columns if self.mapping.get(column.role) not in named]
-        return sum(bool(_named(cells, name)) for name in [*named, *self.features]) + sum(
-            bool(column.matches(cells)) for column in usual
-        )
+        given = {_key(name) or name for name in (*named, *self.features)}
+        found = given.intersection(_key(cell) or cell for cell in cells)
+        return len(found) + sum(bool(column.matches(cells)) for column in usual)
 
     def by_name(self, where: str, header: Sequence[str]) -> list[tuple[Column, int]]:
         """Each wanted column that `header` has, with its position; the features come last."""

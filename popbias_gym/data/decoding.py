@@ -117,27 +117,28 @@ def _marked_encoding(path: Path) -> str:
 
 def _blocks(path: Path) -> Iterator[bytes]:
     """The file's contents, then an empty block."""
-    packed, size = path.stat().st_size, 0
+    size = 0
     with _open_bytes(path) as file:
         while block := file.read(_BLOCK):
             size += len(block)
             limits.check_bytes(str(path), size)
-            if isinstance(file, gzip.GzipFile) and size - len(block) <= _HARMLESS_BYTES < size:
-                limits.check_bytes(str(path), _declared_size(path))
-            if size > max(_HARMLESS_BYTES, limits.MAX_GZIP_RATIO * packed):
-                raise DataError(
-                    f"{path} unpacks to over {limits.MAX_GZIP_RATIO} times its size, which is "
-                    "the limit; if it really is a table, unpack it first"
-                )
+            if size > _HARMLESS_BYTES and isinstance(file, gzip.GzipFile):
+                _check_gzip(path, os.lseek(file.fileno(), 0, os.SEEK_CUR), size)
             yield block
     yield b""
 
 
-def _declared_size(path: Path) -> int:
-    """A lower bound on a gzip file's contents: its trailer holds their size modulo 4 GiB."""
+def _check_gzip(path: Path, packed: int, unpacked: int) -> None:
+    """Refuse early a gzip file that will pass a limit, given the bytes read and made so far."""
+    if unpacked > limits.MAX_GZIP_RATIO * packed:
+        raise DataError(
+            f"{path} unpacks to over {limits.MAX_GZIP_RATIO} times its size, which is the limit; "
+            "if it really is a table, unpack it first"
+        )
+    # The trailer holds the size of the contents modulo 4 GiB, or noise if the file is cut short.
     with path.open("rb") as file:
         file.seek(-4, os.SEEK_END)
-        return int.from_bytes(file.read(), "little")
+        limits.check_bytes(f"{path} is truncated, or", int.from_bytes(file.read(), "little"))
 
 
 def _count_lines(path: Path, encoding: str) -> int:

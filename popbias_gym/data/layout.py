@@ -59,7 +59,7 @@ def find_layout(text: TextFile, request: Request) -> Layout:
     if not any(line.strip(",;|: \t\r\n") for line in lines.values()):
         raise DataError(f"{name} is empty; it needs a row for each record")
     splits = {delimiter: _split(lines, delimiter) for delimiter in _DELIMITERS}
-    layout = _with_known_header(splits, request) or _by_shape(name, splits, request)
+    layout = _with_known_header(splits, request) or _by_shape(splits, request)
     if layout is None:
         line, content = next(iter(lines.items()))
         raise line_error(
@@ -68,6 +68,13 @@ def find_layout(text: TextFile, request: Request) -> Layout:
             f"{quoted(content.strip())} does not start a table of {request.min_width} or more "
             "columns; separate them with commas, semicolons, tabs, '|' or '::'",
         )
+    above = [row for line, row in splits[layout.delimiter].items() if line < layout.first_line]
+    # Text above a header is surely a title; anything else may have been meant as data.
+    if layout.header:
+        above = [row for row in above if not _is_title(row, layout.width)]
+    if above:
+        start = f"the table, which starts on line {layout.first_line}"
+        warn(name, f"skipped {counted(len(above), 'line')} above {start}")
     return layout
 
 
@@ -125,7 +132,7 @@ def _with_known_header(splits: dict[str, _Rows], request: Request) -> Layout | N
     return best
 
 
-def _by_shape(name: str, splits: dict[str, _Rows], request: Request) -> Layout | None:
+def _by_shape(splits: dict[str, _Rows], request: Request) -> Layout | None:
     """The layout of a table with no header, or with one whose names are not known."""
     fits = {}
     for delimiter, rows in splits.items():
@@ -142,8 +149,6 @@ def _by_shape(name: str, splits: dict[str, _Rows], request: Request) -> Layout |
     first, *below = (row for number, row in rows.items() if number >= line)
     if _is_header(first, below, request):
         return Layout(delimiter, line, first, below)
-    if n_skipped := sum(number < line for number in rows):
-        warn(name, f"skipped {counted(n_skipped, 'line')} of text above the first row, line {line}")
     usual = next(row for row in rows.values() if len(row) == width)
     return Layout(delimiter, line, None, [usual, first, *below])
 

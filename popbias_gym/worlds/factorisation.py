@@ -60,17 +60,14 @@ def factorise(
     start = 0.1 * rng.standard_normal((ratings.shape[1], rank))
     train, held_out = _hold_out(ratings, judged, rng)
 
-    sample = train[:: -(-train.nnz // _TUNING_RATINGS)]
-    seen, unseen = _hold_out(sample, judged, rng)
-    penalty = min(
-        _IMPLICIT_PENALTIES if implicit else _EXPLICIT_PENALTIES,
-        key=lambda penalty: (
-            (-1 if implicit else 1)
-            * score(fit(seen, start, penalty, _SWEEPS), seen, unseen, judged)
-        ),
-    )
+    # Each fit starts from the one before, so most sweeps are over a bounded sample of the users.
+    seen, unseen = _hold_out(train[:: 1 + train.nnz // _TUNING_RATINGS], judged, rng)
+    penalties = _IMPLICIT_PENALTIES if implicit else _EXPLICIT_PENALTIES
+    trials = {penalty: fit(seen, start, penalty, _SWEEPS) for penalty in penalties}
+    best = max if implicit else min
+    penalty = best(trials, key=lambda penalty: score(trials[penalty], seen, unseen, judged))
 
-    factors = fit(train, start, penalty, _SWEEPS)
+    factors = fit(train, trials[penalty].items, penalty, _REFIT_SWEEPS)
     scores = Scores(
         score(factors, train, held_out, judged),
         score(_baseline(train, implicit), train, held_out, judged),

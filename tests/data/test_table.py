@@ -82,7 +82,8 @@ def test_files_as_people_save_them(save, variant):
     ("content", "said"),
     [
         (CLEAN.encode("cp1252"), "read as Windows-1252"),
-        ("My ratings\n" + BODY, "skipped 1 line of text above the first row, line 2"),
+        ("My ratings\n" + BODY, "skipped 1 line above the table, which starts on line 2"),
+        ("1,2,3\n4,5,6\n" + CLEAN, "skipped 2 lines above the table"),
         (CLEAN.replace("7,12", HEADER + "7,12"), "dropped 1 row repeating the header"),
         ("user,item,rating,note\n" + BODY, r"4 rows with fewer cells .* line 2"),
     ],
@@ -103,7 +104,7 @@ def test_repairs_are_said_aloud(save, content, said):
         ("8,1,five\n" + BODY, ", line 1: rating 'five' is not a number"),
         (CLEAN + "8,1,1_0\n", ", line 6: rating '1_0' is not a number"),
         (CLEAN + "8,1,true\n", ", line 6: rating 'true' is not a number"),
-        (CLEAN + "8,1,inf\n", ", line 6: rating inf is beyond the limit"),
+        (CLEAN + "8,1,inf\n", ", line 6: rating inf is not finite"),
         (CLEAN + "8,1,\n", ", line 6: rating is missing"),
         (CLEAN + " ,1,2\n", ", line 6: user is missing"),
         (CLEAN + "8,1\n", ", line 6: 2 cells, but the header has 3"),
