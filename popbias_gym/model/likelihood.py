@@ -65,7 +65,17 @@ def information(jacobian: Any, probabilities: FloatArray, starts: IntArray) -> F
     rows = np.arange(len(probabilities))
     means = sparse.csr_array((probabilities, rows, starts)) @ jacobian
     weighted = sparse.diags_array(probabilities) @ jacobian
+    # Long slates from few items fill the means, and a dense product is then far quicker.
+    if 4 * means.nnz > means.shape[0] * means.shape[1]:
+        means = means.toarray()
+        return (jacobian.T @ weighted).toarray() - means.T @ means
     return (jacobian.T @ weighted - means.T @ means).toarray()
+
+
+def weigh(column: FloatArray, probabilities: FloatArray, starts: IntArray) -> FloatArray:
+    """W·column, shape (rows,), where the Fisher information is `jacobian.T @ W @ jacobian`."""
+    means = np.add.reduceat(column * probabilities, starts[:-1])
+    return probabilities * (column - np.repeat(means, np.diff(starts)))
 
 
 @kernel

@@ -1,0 +1,91 @@
+"""`popbias fit`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from popbias_gym import _checks
+from popbias_gym.cli.console import plain_messages, print_table, say
+
+if TYPE_CHECKING:
+    from popbias_gym.worlds.fitting.result import Fit
+
+_POSITION_BIAS: dict[str, bool | str] = {"auto": True, "each": "each", "log": "log", "none": False}
+_ITEMS_SHOWN = 10
+
+_LOG = "A CSV or Parquet file with a row for each item shown: round, item, selected, ..."
+_COLUMNS = (
+    "The log's own name for round, item, selected, position, market or prior_selections; "
+    "ROLE= alone ignores an optional one."
+)
+_POSITION = "auto, each (a bias for each position), log (one decay) or none."
+_OUT = "Folder for the results.  [default: results/fit-NAME]"
+
+_Names = list[str] | None
+
+
+def fit(
+    log: Annotated[Path, Argument(metavar="LOG", help=_LOG)],
+    features: Annotated[_Names, Option(metavar="A,B", help="Columns that add to quality.")] = None,
+    cap_features: Annotated[_Names, Option(metavar="A,B", help="Columns that set the cap.")] = None,
+    columns: Annotated[_Names, Option(metavar="ROLE=NAME,...", help=_COLUMNS)] = None,
+    markets_without_popularity: Annotated[
+        _Names, Option(metavar="A,B", help="Markets whose users saw no counts.")
+    ] = None,
+    popularity: Annotated[bool, Option(help="Fit popularity bias.")] = True,
+    popularity_cap: Annotated[bool, Option(help="Fit a cap on popularity.")] = True,
+    item_effects: Annotated[bool, Option(help="Fit an effect for each item.")] = True,
+    position_bias: Annotated[str, Option(metavar="FORM", help=_POSITION)] = "auto",
+    l2: Annotated[float, Option(metavar="X", help="Penalty on item effects and features.")] = 0.0,
+    out: Annotated[Path | None, Option(metavar="DIR", help=_OUT)] = None,
+) -> None:
+    """Measure popularity bias in a slate log, and write report.html and a world to simulate."""
+    with plain_messages():
+        import popbias_gym
+        from popbias_gym.evaluation import fit_report
+
+        folder = out or Path("results", f"fit-{log.name.partition('.')[0]}")
+        fit_report.check_folder(folder, log)
+        fitted = popbias_gym.fit(
+            log,
+            _split(features),
+            cap_features=_split(cap_features),
+            columns=_mapping(_split(columns)),
+            markets_without_popularity=_split(markets_without_popularity),
+            popularity=popularity,
+            popularity_cap=popularity_cap,
+            item_effects=item_effects,
+            position_bias=_POSITION_BIAS[
+                _checks.one_of("position bias", position_bias, _POSITION_BIAS)
+            ],
+            l2=l2,
+        )
+        _print(fitted)
+        fit_report.write_report(fitted, folder, f"Fit of {log.name}")
+        say(f"\nReport: {folder / fit_report.REPORT}\nWorld:  {folder / fit_report.WORLD}")
+
+
+def _split(values: _Names) -> list[str]:
+    return [name.strip() for value in values or [] for name in value.split(",") if name.strip()]
+
+
+def _mapping(pairs: list[str]) -> dict[str, str | None]:
+    mapping: dict[str, str | None] = {}
+    for pair in pairs:
+        role, equals, name = (part.strip() for part in pair.partition("="))
+        if not equals or role in mapping:
+            raise ValueError(f"--columns {pair}: write ROLE=NAME once for each, as in item=sku")
+        mapping[role] = name or None
+    return mapping
+
+
+def _print(fitted: "Fit") -> None:
+    from popbias_gym.evaluation import fit_report
+
+    say("\n".join([*fitted.notes, f"Log-likelihood: {fitted.log_likelihood:,.3f}\n"]))
+    if rows := fit_report.parameter_rows(fitted):
+        print_table(fit_report.PARAMETER_HEADINGS, rows)
+        say()
+    print_table(fit_report.ITEM_HEADINGS, fit_report.item_rows(fitted, _ITEMS_SHOWN))
+    say(f"\n{fit_report.held_out_sentence(fitted)}")

@@ -1,0 +1,241 @@
+"""Slate logs: a row for each item shown, grouped into rounds and put in order of time."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from popbias_gym._checks import FloatArray, IntArray
+from popbias_gym.data.columns import ColumnMapping
+from popbias_gym.data.frames import as_text
+from popbias_gym.data.messages import counted, listed, quoted
+from popbias_gym.data.table import Column, DataError, Ids, Source, Table, read_table
+
+_LARGEST_FEATURE = 1e100
+
+_COLUMNS = (
+    Column(
+        "round",
+        names=("slate", "impression", "request", "trial"),
+        weak_names=("query", "search", "session", "visit", "step", "case"),
+    ),
+    Column(
+        "item",
+        names=("product", "movie", "song", "track", "video", "article", "book", "alternative"),
+        weak_names=("sku", "asin", "isbn", "doc", "document", "option", "title"),
+    ),
+    Column(
+        "selected",
+        "flag",
+        names=("isselected", "click", "clicked", "isclick", "isclicked", "chosen"),
+        weak_names=("selection", "choice", "purchased", "bought", "downloaded"),
+    ),
+    Column("position", "number", ("pos", "slot"), ("rank",), False, may_be_empty=True, largest=1e6),
+    Column("market", weak_names=("episode", "world"), required=False),
+    Column("prior_selections", "number", required=False, largest=1e15),
+)
+_ORDER = ("round", "item", "selected", "position", "market")
+
+
+@dataclass(frozen=True)
+class SlateLog:
+    """Rounds in order of market and time; within a round, rows in order of position.
+
+    Attributes:
+        name: The file's path, or "the DataFrame".
+        starts: Round r has the rows `starts[r]:starts[r + 1]`; shape (rounds + 1,).
+        is_selected: Shape (rows,), as are `items`, `positions` and `counts`.
+        items: Indices into `item_ids`.
+        positions: As logged. NaN throughout a round whose positions are not known.
+        counts: The item's earlier selections in the market; 0 where the market shows none.
+        features: Shape (rows, features).
+        unused: The columns that were not read.
+    """
+
+    name: str
+    starts: IntArray
+    is_selected: np.ndarray
+    items: IntArray
+    positions: FloatArray
+    counts: FloatArray
+    features: FloatArray
+    item_ids: list[str]
+    n_markets: int
+    unused: list[str | int]
+
+    @property
+    def n_rounds(self) -> int:
+        return len(self.starts) - 1
+
+    @cached_property
+    def sizes(self) -> IntArray:
+        """The length of each slate, shape (rounds,)."""
+        return np.diff(self.starts)
+
+    @cached_property
+    def selected(self) -> IntArray:
+        """The selected row's place within each round, or the round's size for none."""
+        rows = np.flatnonzero(self.is_selected)
+        rounds = np.searchsorted(self.starts, rows, "right") - 1
+        places = self.sizes.copy()
+        places[rounds] = rows - self.starts[rounds]
+        return places
+
+    def rounds(self, kept: np.ndarray) -> "SlateLog":
+        """The rounds marked in `kept`, shape (rounds,), with the counts that they had."""
+        rows = np.repeat(kept, self.sizes)
+        by_row = ("is_selected", "items", "positions", "counts", "features")
+        return replace(
+            self,
+            starts=np.append(0, np.cumsum(self.sizes[kept])),
+            **{name: getattr(self, name)[rows] for name in by_row},
+        )
+
+
+def read_slate_log(
+    source: Source,
+    features: Sequence[str] = (),
+    columns: ColumnMapping | None = None,
+    markets_without_popularity: Collection[object] = (),
+) -> SlateLog:
+    """Read and check a log, and rebuild the counts that each round's user saw."""
+    table = read_table(source, _COLUMNS, mapping=columns, features=features, order=_ORDER)
+    markets = table.ids.get("market", Ids(np.zeros(len(table), np.int32), [""]))
+    is_hidden = _hidden_markets(table, markets_without_popularity)
+    rounds = _rounds_in_order(table, markets.codes)
+    items, item_ids = _sorted_ids(table.ids["item"])
+    is_selected = table.flags["selected"]
+    positions = table.numbers.get("position", np.full(len(table), np.nan))
+    _check_slates(table, rounds, items, is_selected)
+    _check_positions(table, rounds, positions)
+    _check_numbers(table, features)
+
+    order = np.lexsort((positions, rounds))
+    items, is_selected, market_of = items[order], is_selected[order], markets.codes[order]
+    if "prior_selections" in table.numbers:
+        counts = table.numbers["prior_selections"][order]
+    else:
+        pairs = market_of.astype(np.int64) * len(item_ids) + items
+        counts = pd.Series(is_selected).groupby(pairs).cumsum().to_numpy(float) - is_selected
+    return SlateLog(
+        name=table.name,
+        starts=np.append(0, np.cumsum(np.bincount(rounds))),
+        is_selected=is_selected,
+        items=items,
+        positions=positions[order],
+        counts=np.where(is_hidden[market_of], 0.0, counts),
+        features=table.features[order],
+        item_ids=item_ids,
+        n_markets=len(markets.labels),
+        unused=table.unused,
+    )
+
+
+def _hidden_markets(table: Table, wanted: Collection[object]) -> np.ndarray:
+    if "market" not in table.ids:
+        if len(wanted):
+            raise DataError(
+                f"{table.name} has no market column, so no market can be without popularity; "
+                "add one, or pass columns={'market': NAME}"
+            )
+        return np.zeros(1, bool)
+    labels, names = table.ids["market"].labels, {as_text(market) for market in wanted}
+    if unknown := sorted(names.difference(labels)):
+        raise DataError(
+            f"{table.name} has no market {quoted(unknown[0])}; its markets are {listed(labels)}"
+        )
+    return np.array([label in names for label in labels])
+
+
+def _sorted_ids(ids: Ids) -> tuple[IntArray, list[str]]:
+    """Codes renumbered by id, so that the order of rows does not count; 9 precedes 10."""
+    order = sorted(range(len(ids.labels)), key=lambda k: (len(ids.labels[k]), ids.labels[k]))
+    return np.argsort(order)[ids.codes], [ids.labels[code] for code in order]
+
+
+def _rounds_in_order(table: Table, market_codes: np.ndarray) -> IntArray:
+    """Each row's round, numbered from 0 by market and then by time."""
+    ids = table.ids["round"]
+    # Numbered as they first appear, which is the order of time unless the ids tell another.
+    rounds, pairs = pd.factorize(market_codes.astype(np.int64) * len(ids.labels) + ids.codes)
+    market, label = np.divmod(pairs, len(ids.labels))
+    order = as_written = np.argsort(market, kind="stable")
+    if (times := _as_times(ids.labels)) is not None:
+        order = np.lexsort((times[label], market))
+    if (order != as_written).any() and "prior_selections" not in table.numbers:
+        table.warn("the rounds are not in order of their ids, and were sorted by id to count")
+    if "market" in table.ids:
+        by_name = _sorted_ids(Ids(market[order], table.ids["market"].labels))[0]
+        order = order[np.argsort(by_name, kind="stable")]
+    return np.argsort(order)[rounds]
+
+
+def _as_times(labels: list[str]) -> np.ndarray | None:
+    """The ids as sortable values, if all are numbers or all are ISO 8601 times."""
+    try:
+        return np.asarray(pd.to_numeric(labels))
+    except ValueError:
+        pass
+    try:
+        return np.asarray(pd.to_datetime(labels, format="ISO8601", utc=True).tz_localize(None))
+    except ValueError:
+        return None
+
+
+def _check_slates(table: Table, rounds: IntArray, items: IntArray, chosen: np.ndarray) -> None:
+    hint = "" if "market" in table.ids else "; if round ids start again, add a market column"
+    if repeat := _first_repeat(table, rounds * (items.max() + 1) + items, np.arange(len(table))):
+        item = quoted(table.ids["item"].labels[table.ids["item"].codes[repeat[0]]])
+        raise table.error(repeat[0], f"item {item} is shown twice {repeat[1]}; keep one row{hint}")
+    if repeat := _first_repeat(table, rounds, np.flatnonzero(chosen)):
+        raise table.error(
+            repeat[0],
+            f"two items are selected {repeat[1]}; a round has at most one selection, so give "
+            f"each its own round{hint}",
+        )
+
+
+def _check_positions(table: Table, rounds: IntArray, positions: FloatArray) -> None:
+    known = ~np.isnan(positions)
+    if (wrong := known & ((positions < 0) | (positions % 1 != 0))).any():
+        row = int(wrong.argmax())
+        raise table.error(row, f"position {positions[row]:g} is not a whole number from 0 up")
+    if (gaps := ~known & (np.bincount(rounds, known) > 0)[rounds]).any():
+        raise table.error(
+            int(gaps.argmax()),
+            "position is missing, though other rows of the round have one; fill it in, or leave "
+            "it out for the whole round",
+        )
+    places = np.nan_to_num(positions).astype(np.int64)
+    if repeat := _first_repeat(table, rounds * (places.max() + 1) + places, np.flatnonzero(known)):
+        raise table.error(
+            repeat[0],
+            f"position {places[repeat[0]]} is taken twice {repeat[1]}; give each item its own, "
+            "or pass columns={'position': None} to ignore the column",
+        )
+    if "position" in table.numbers and not known.all():
+        n_rounds = len(np.unique(rounds[~known]))
+        table.warn(f"no positions in {counted(n_rounds, 'round')}, where all count as equal")
+
+
+def _check_numbers(table: Table, features: Sequence[str]) -> None:
+    counts = table.numbers.get("prior_selections", np.zeros(1))
+    if (wrong := (counts < 0) | (counts % 1 != 0)).any():
+        row = int(wrong.argmax())
+        raise table.error(row, f"prior_selections {counts[row]:g} is not a whole number from 0 up")
+    for name, values in zip(features, table.features.T, strict=True):
+        if abs(values[row := int(np.abs(values).argmax())]) > _LARGEST_FEATURE:
+            raise table.error(row, f"{name} {values[row]:g} is too large; rescale the column")
+
+
+def _first_repeat(table: Table, keys: IntArray, rows: IntArray) -> tuple[int, str] | None:
+    """The first of `rows` whose key an earlier one has, and words for its round and that row."""
+    keys = keys[rows]
+    if np.diff(np.sort(keys)).all():
+        return None
+    second = int(pd.Series(keys).duplicated().argmax())
+    row, earlier = int(rows[second]), int(rows[(keys == keys[second]).argmax()])
+    ids = table.ids["round"]
+    return row, f"in round {quoted(ids.labels[ids.codes[row]])} (also on {table.where(earlier)})"

@@ -1,0 +1,121 @@
+"""Recording a run as a slate log, the format that `popbias_gym.fit` reads."""
+
+from array import array
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as gym
+import numpy as np
+
+from popbias_gym._files import PathLike, atomic_path
+from popbias_gym.data.export import write_csv
+from popbias_gym.envs.env import Observation, PopularityBiasEnv
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_KINDS = ("quality", "popularity")
+
+
+class RecordSlates(
+    gym.Wrapper[Observation, Any, Observation, Any], gym.utils.RecordConstructorArgs
+):
+    """Keeps a row for each item shown. Each episode is a market, and its rounds count from 0.
+
+    Args:
+        env: One env, inside any wrapper that changes its observations.
+        features: Also keep the features of each item shown, as `quality_0`, `quality_1`, ... and
+            `popularity_0`, ...
+    """
+
+    def __init__(self, env: gym.Env[Observation, Any], *, features: bool = True) -> None:
+        source = getattr(env, "unwrapped", env)
+        if not isinstance(source, PopularityBiasEnv):
+            raise ValueError(
+                f"RecordSlates wraps one PopularityBias env, not {type(source).__name__}; for "
+                'several, use make_vec(..., vectorization_mode="sync", wrappers=[RecordSlates])'
+            )
+        if env.observation_space != source.observation_space:
+            raise ValueError(
+                "RecordSlates needs the env's own observations; apply it before the wrapper "
+                "that changes them"
+            )
+        gym.utils.RecordConstructorArgs.__init__(self, features=features)
+        gym.Wrapper.__init__(self, env)
+        self._source, self._kinds = source, _KINDS if features else ()
+        # For each round: market, round, position selected. For each row: item, count, features.
+        self._rounds, self._items, self._counts = array("q"), array("q"), array("f")
+        self._features = {kind: array("f") for kind in self._kinds}
+        self._item_ids: list[np.ndarray] = []
+        self._seen: Observation = {}
+        self._round, self._head_start = 0, False
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observation, dict[str, Any]]:
+        observation, info = self.env.reset(seed=seed, options=options)
+        self._look(observation)
+        self._round = 0
+        self._head_start |= bool(observation["selection_counts"].any())
+        return observation, info
+
+    def step(self, action: Any) -> tuple[Observation, Any, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        if self._round == 0:
+            self._item_ids.append(self._name_items())
+        slate, counts = observation["slate"], self._seen["selection_counts"]
+        self._rounds.extend((len(self._item_ids) - 1, self._round, info["position"]))
+        self._items.extend(slate.tolist())
+        self._counts.extend(counts[slate].tolist())
+        for kind, kept in self._features.items():
+            kept.frombytes(self._seen[f"{kind}_features"].reshape(len(counts), -1)[slate].tobytes())
+        self._look(observation)
+        self._round += 1
+        return observation, reward, terminated, truncated, info
+
+    @property
+    def log(self) -> "pd.DataFrame":
+        """All rounds so far. It has `prior_selections` if an episode began with counts above 0."""
+        import pandas as pd
+
+        world = self._source.world
+        market, index, selected = (
+            np.array(self._rounds).reshape(-1, 3).repeat(world.slate_size, 0).T
+        )
+        position, items = np.arange(len(market)) % world.slate_size, np.array(self._items)
+        pieces = np.split(items, np.flatnonzero(np.diff(market)) + 1)
+        named = [ids[piece] for ids, piece in zip(self._item_ids, pieces, strict=False)]
+        columns = {
+            "round": index,
+            "item": np.concatenate(named or [items]),
+            "selected": (position == selected).astype(np.int8),
+            "position": position,
+            "market": market,
+        }
+        if self._head_start:
+            columns["prior_selections"] = np.array(self._counts).astype(np.int64)
+        for kind, width in zip(self._kinds, world.users.sizes[1:], strict=False):
+            values = np.array(self._features[kind]).reshape(len(items), width)
+            columns |= {f"{kind}_{j}": values[:, j] for j in range(width)}
+        return pd.DataFrame(columns)
+
+    def save(self, path: PathLike) -> None:
+        """Write `log` atomically: as Parquet if the name ends in `.parquet`, and as CSV if not."""
+        if not str(path).endswith(".parquet"):
+            write_csv(self.log, path)
+            return
+        with atomic_path(path) as scratch:
+            self.log.to_parquet(scratch, index=False)
+
+    def _look(self, observation: Observation) -> None:
+        # Copies, as the agent may change what it is given.
+        names = ["selection_counts", *(f"{kind}_features" for kind in self._kinds)]
+        self._seen = {name: observation[name].copy() for name in names}
+
+    def _name_items(self) -> np.ndarray:
+        world, market = self._source.world, len(self._item_ids)
+        if self._source.resample_world:
+            # Each episode has items of its own, which must not be taken for the last one's.
+            return np.array([f"{market}/{i}" for i in world.item_ids or range(world.n_items)], "O")
+        if market:
+            return self._item_ids[0]
+        return np.array(world.item_ids, "O") if world.item_ids else np.arange(world.n_items)
