@@ -27,6 +27,15 @@ class Ids(NamedTuple):
     codes: np.ndarray
     labels: list[str]
 
+    def in_id_order(self, rows: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, list[str]]:
+        """The int64 codes and the labels of `rows`, renumbered by id; 9 precedes 10."""
+        codes, labels = self.codes[rows], self.labels
+        present = np.flatnonzero(np.bincount(codes)).tolist()
+        present.sort(key=lambda code: (len(labels[code]), labels[code]))
+        rank = np.zeros(len(labels), np.int64)
+        rank[present] = np.arange(len(present))
+        return rank[codes], [labels[code] for code in present]
+
 
 class TextCells:
     """Collects a column of text, a chunk of cells at a time, keeping each distinct text once."""

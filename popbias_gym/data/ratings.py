@@ -7,7 +7,7 @@ from scipy import sparse
 
 from popbias_gym.data.columns import ColumnMapping
 from popbias_gym.data.messages import counted, listed, quoted
-from popbias_gym.data.table import Column, DataError, Ids, Source, Table, read_table
+from popbias_gym.data.table import Column, DataError, Source, Table, read_table
 
 MIN_RATINGS = 20
 MIN_USERS = 2
@@ -72,8 +72,8 @@ def read_ratings(source: Source, columns: ColumnMapping | None = None) -> Rating
         )
     values = table.numbers.get("rating", np.ones(len(table)))
     rows = _rated_rows(table, values)
-    users, user_ids = _in_id_order(table.ids["user"], rows)
-    items, item_ids = _in_id_order(table.ids["item"], rows)
+    users, user_ids = table.ids["user"].in_id_order(rows)
+    items, item_ids = table.ids["item"].in_id_order(rows)
     pairs, means = _merge_repeats(table, rows, users * len(item_ids) + items, values[rows])
     if len(pairs) < MIN_RATINGS or len(user_ids) < MIN_USERS or len(item_ids) < MIN_ITEMS:
         raise DataError(
@@ -100,16 +100,6 @@ def _rated_rows(table: Table, values: np.ndarray) -> np.ndarray:
             f"(first on {table.where(int(empty.argmax()))})"
         )
     return np.flatnonzero(~empty)
-
-
-def _in_id_order(ids: Ids, rows: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """The codes of `rows`, renumbered by sorted id; shorter first, so that 9 precedes 10."""
-    codes, labels = ids.codes[rows], ids.labels
-    present = np.flatnonzero(np.bincount(codes)).tolist()
-    present.sort(key=lambda code: (len(labels[code]), labels[code]))
-    rank = np.zeros(len(labels), np.int64)
-    rank[present] = np.arange(len(present))
-    return rank[codes], [labels[code] for code in present]
 
 
 def _merge_repeats(
