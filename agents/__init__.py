@@ -1,12 +1,14 @@
 """The paper's rankers and better ones. `agents.sb3` holds all that needs torch."""
 
 from agents.baselines import PopularityRanker, QualityRanker, RandomRanker
+from agents.dynamic import DynamicQPRanker, ThompsonRanker
 from agents.optimal import OptimalRanker
 from agents.qp import GreedyRanker, ObliviousRanker, QPRanker, QPTheoryRanker
 from popbias_gym import Context, Problem, Ranker
 
 __all__ = [
     "Context",
+    "DynamicQPRanker",
     "GreedyRanker",
     "ObliviousRanker",
     "OptimalRanker",
@@ -17,4 +19,5 @@ __all__ = [
     "QualityRanker",
     "RandomRanker",
     "Ranker",
+    "ThompsonRanker",
 ]

@@ -23,7 +23,7 @@ class QPRanker(LearningRanker):
     Args:
         exploration: The bonus is this × ‖x(user, slate)‖ in the norm of V⁻¹. It stands for the
             paper's multiple of γ_t, which is thousands of times any slate's value.
-        regularisation: λ.
+        regularisation: λ × L_q², so that it suits any length of θ. L_q is 1 in the scenarios.
         saturation: τ_min: a round is learned from only if every item shown has been selected
             this often. By default ⌈b_max / α_min⌉, at which saturation is certain.
     """
@@ -34,8 +34,8 @@ class QPRanker(LearningRanker):
         self,
         env: Any = None,
         *,
-        exploration: float = 1.0,
-        regularisation: float = 8.0,
+        exploration: float = 0.7,
+        regularisation: float = 32.0,
         saturation: float | None = None,
         seed: int = 0,
     ) -> None:
@@ -64,9 +64,9 @@ class QPRanker(LearningRanker):
 
     def _settings(self, problem: Problem) -> tuple[float, float]:
         """λ and τ_min."""
-        if self.saturation is not None:
-            return self.regularisation, self.saturation
-        return self.regularisation, math.ceil(_selections_to_saturate(problem) - 1e-9)
+        certain = math.ceil(_selections_to_saturate(problem) - 1e-9)
+        threshold = certain if self.saturation is None else self.saturation
+        return self.regularisation / problem.quality_norm**2, threshold
 
     def rank(self, context: Context) -> IntArray:
         quality_features, popularity_features, _ = self._see(context, saturated=True)
@@ -107,7 +107,7 @@ class QPRanker(LearningRanker):
         refit_due = estimator.observe(*seen, slate, position)
         _add_to_design(estimator.jacobian, self._design, self._design_inverse)
         if refit_due:
-            estimator.adopt(estimator.maximise(estimator.mean))
+            estimator.refit()
 
 
 class GreedyRanker(QPRanker):
@@ -117,7 +117,7 @@ class GreedyRanker(QPRanker):
         self,
         env: Any = None,
         *,
-        regularisation: float = 8.0,
+        regularisation: float = 32.0,
         saturation: float | None = None,
         seed: int = 0,
     ) -> None:
@@ -136,7 +136,7 @@ class ObliviousRanker(QPRanker):
         env: Any = None,
         *,
         exploration: float = 1.0,
-        regularisation: float = 8.0,
+        regularisation: float = 32.0,
         seed: int = 0,
     ) -> None:
         super().__init__(

@@ -16,10 +16,11 @@ _FIRST_REFIT = 8
 # Features kept for refits, and Jacobian entries held at once. With this many rounds behind them,
 # Newton steps alone stay on the full fit, and memory stops growing.
 _HISTORY_SIZE, _CHUNK_SIZE = 2**21, 2**16
-_MAX_ITERATIONS = 30
+# A refit ends when a step promises under this many nats.
+_TOLERANCE, _MAX_EVALUATIONS = 1e-2, 40
 
 
-class Fit(NamedTuple):
+class _Fit(NamedTuple):
     """The penalised log-likelihood at `psi`, with its gradient and Fisher information."""
 
     psi: FloatArray
@@ -98,26 +99,22 @@ class Estimator:
             return True
         return False
 
-    def maximise(self, start: FloatArray, tolerance: float = 1e-2) -> Fit:
-        """Fisher scoring on all kept rounds, until a step promises under `tolerance` nats."""
-        fit = self._evaluate(start)
-        for _ in range(_MAX_ITERATIONS):
-            step = np.linalg.lstsq(fit.precision, fit.gradient, rcond=None)[0]
-            while step @ fit.gradient > tolerance:
-                trial = self._evaluate(fit.psi + step)
-                if trial.objective > fit.objective:
-                    fit = trial
-                    break
-                step /= 3
+    def refit(self) -> None:
+        """Fisher scoring on all kept rounds, until a step promises next to nothing."""
+        fit = self._evaluate(self.mean)
+        step = _inverse(fit.precision) @ fit.gradient
+        for _ in range(_MAX_EVALUATIONS):
+            if step @ fit.gradient < _TOLERANCE:
+                fit = fit._replace(psi=fit.psi + step)
+                break
+            trial = self._evaluate(fit.psi + step)
+            if trial.objective > fit.objective:
+                fit, step = trial, _inverse(trial.precision) @ trial.gradient
             else:
-                return fit._replace(psi=fit.psi + step)
-        return fit
-
-    def adopt(self, fit: Fit) -> None:
-        """Continue from a full fit."""
+                step /= 3
         self.mean, self.covariance = fit.psi, _inverse(fit.precision)
 
-    def _evaluate(self, psi: FloatArray) -> Fit:
+    def _evaluate(self, psi: FloatArray) -> _Fit:
         pull = self.prior_precision @ (self.prior_mean - psi)
         objective = float(pull @ (psi - self.prior_mean)) / 2
         gradient, precision = pull, self.prior_precision.copy()
@@ -139,7 +136,7 @@ class Estimator:
             objective += terms.by_round.sum()
             gradient += terms.residuals @ jacobian
             precision += information(jacobian, terms.probabilities, starts)
-        return Fit(psi, objective, gradient, precision)
+        return _Fit(psi, objective, gradient, precision)
 
     def make_room(self, n_rows: int) -> None:
         """Lengthen the history to `n_rows`."""
@@ -150,7 +147,8 @@ class Estimator:
 
 
 def _inverse(matrix: FloatArray) -> FloatArray:
-    inverse = np.linalg.inv(matrix)
+    """The inverse of a positive definite matrix, whose weakest directions rounding may have lost."""
+    inverse = np.linalg.inv(matrix + np.diag(matrix.diagonal()) * 1e-12)
     return np.ascontiguousarray((inverse + inverse.T) / 2)
 
 

@@ -96,13 +96,19 @@ def linearise(
                 ceiling += row[k] * psi[k]
         popularity = ceiling
         if growing:
-            earned = math.exp(psi[-1]) * counts[i]
+            earned = increment(psi[-1]) * counts[i]
             popularity, rising = capped(earned, ceiling, blur)
             row[-1] = rising * earned
             for block in range(n_blocks):
                 for k in range(block * width + n_quality, (block + 1) * width):
                     row[k] *= 1 - rising
         disposition[i] = quality + popularity + rank_bias[i]
+
+
+@kernel
+def increment(log_increment: float) -> float:
+    """α, kept finite however far a Newton step strays."""
+    return math.exp(min(log_increment, 50.0))
 
 
 @kernel

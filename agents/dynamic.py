@@ -1,0 +1,195 @@
+"""Rankers that learn from every round, by modelling popularity as min(α·count, x_p·φ).
+
+Before an item saturates its popularity varies while its quality does not, so these are the
+rounds that tell the two apart best. The paper's ranker discards them.
+"""
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from agents.learning.base import LearningRanker, Seen
+from agents.learning.estimator import gather
+from agents.learning.linear_model import Form, estimated_scores, increment
+from popbias_gym import Context, Problem, _checks
+from popbias_gym._checks import FeatureArray, FloatArray, IntArray
+from popbias_gym._kernel import kernel
+from popbias_gym.model.slates import saturated_slate
+
+# The prior, in units of the problem's bounds. It lets the average item's quality and ceiling range
+# widely, and expects the differences between items to be moderate.
+_THETA_SPREAD, _MEAN_QUALITY_SPREAD = 0.5, 0.7
+_MEAN_CEILING, _MEAN_CEILING_SPREAD, _PHI_SPREAD = 0.4, 0.5, 0.2
+_LOG_INCREMENT_ABOVE_BOUND, _LOG_INCREMENT_SPREAD = 0.5, 1.0
+_ITEM_SPREAD = 0.0
+
+
+class _DynamicRanker(LearningRanker):
+    """A Gaussian posterior over θ, φ and log α, centred on the most probable values."""
+
+    _follows_growth = True
+    _arrays: ClassVar[tuple[str, ...]] = ("_typical_features", "_has_prior")
+
+    def __init__(self, env: Any, exploration: float, seed: int) -> None:
+        self.exploration = _checks.number("exploration", exploration, 0)
+        super().__init__(env, seed=seed)
+
+    def reset(self, problem: Problem, rng: np.random.Generator) -> None:
+        super().reset(problem, rng)
+        self._typical_features = np.zeros(problem.n_popularity_features)
+        self._has_prior = np.zeros((), bool)
+
+    def _see(self, context: Context, saturated: bool) -> Seen:
+        seen = super()._see(context, saturated)
+        if not self._has_prior:
+            self._set_prior(*super()._see(context, saturated=True)[:2])
+        return seen
+
+    def _set_prior(self, quality: FeatureArray, popularity: FeatureArray) -> None:
+        """The prior waits for the first user, whose features give it its scale."""
+        problem, estimator = self.problem, self._estimator
+        slots = problem.slate_size if len(self._form) == 2 else 1
+        direction, _ = _mean_direction(quality)
+        theta = _THETA_SPREAD**2 * np.eye(len(direction)) / max(len(direction), 1)
+        theta += _MEAN_QUALITY_SPREAD**2 * np.outer(direction, direction)
+        direction, length = _mean_direction(popularity)
+        phi = _PHI_SPREAD**2 * np.eye(len(direction))
+        phi += _MEAN_CEILING_SPREAD**2 * np.outer(direction, direction)
+        cap = max(problem.popularity_cap, 1e-6)
+        unit = cap / length / slots
+        block_mean = np.append(np.zeros(self._n_quality), _MEAN_CEILING * unit * direction)
+        block = block_diag(theta * problem.quality_norm**2 / slots, phi * unit**2)
+        log_increment = math.log(problem.min_increment or cap / 100) + _LOG_INCREMENT_ABOVE_BOUND
+        estimator.set_prior(
+            np.append(np.tile(block_mean, estimator.n_blocks), log_increment),
+            block_diag(*[np.linalg.inv(block)] * estimator.n_blocks, _LOG_INCREMENT_SPREAD**-2),
+        )
+        self._typical_features[:], self._has_prior[...] = direction * length, True
+        self._match_blur_to_doubt()
+
+    def _match_blur_to_doubt(self) -> None:
+        covariance, phi = self._estimator.covariance, slice(self._n_quality, self._width)
+        ceiling = self._typical_features @ covariance[phi, phi] @ self._typical_features
+        self._estimator.blur[:] = np.sqrt(np.abs([covariance[-1, -1] + _ITEM_SPREAD**2, ceiling]))
+
+    def _learn(self, seen: Seen, slate: IntArray, position: int) -> None:
+        if self._estimator.observe(*seen, slate, position):
+            self._match_blur_to_doubt()
+            self._estimator.refit()
+            self._match_blur_to_doubt()
+
+
+class DynamicQPRanker(_DynamicRanker):
+    """Shows the slate whose value at saturation could plausibly be highest.
+
+    Each item's quality is raised by the part of its uncertainty that showing it would resolve.
+    For a saturated item that is little, as its selections no longer tell quality from popularity.
+
+    Args:
+        exploration: How many standard deviations to raise quality by.
+    """
+
+    def __init__(self, env: Any = None, *, exploration: float = 1.0, seed: int = 0) -> None:
+        super().__init__(env, exploration, seed)
+
+    def rank(self, context: Context) -> IntArray:
+        seen, estimator = self._see(context, saturated=True), self._estimator
+        return _optimistic_slate(
+            *seen,
+            estimator.mean,
+            estimator.covariance,
+            self._form,
+            estimator.rank_bias,
+            self.problem.popularity_utility,
+            self.exploration,
+        )
+
+
+class ThompsonRanker(_DynamicRanker):
+    """Draws parameters from the posterior, and shows the slate that is best under them.
+
+    Args:
+        exploration: A factor on the draw's distance from the estimate; 1 is the posterior itself.
+    """
+
+    def __init__(self, env: Any = None, *, exploration: float = 0.5, seed: int = 0) -> None:
+        super().__init__(env, exploration, seed)
+
+    def rank(self, context: Context) -> IntArray:
+        (*features, _), estimator = self._see(context, saturated=True), self._estimator
+        noise = self.rng.normal(0, self.exploration, len(estimator.mean))
+        psi = _shifted(estimator.mean, estimator.covariance, noise)
+        quality, ceiling = estimated_scores(psi, self._form, *features)
+        utility = self.problem.popularity_utility
+        return saturated_slate(quality, ceiling, estimator.rank_bias, utility, 0.0)
+
+
+def _mean_direction(features: FeatureArray) -> tuple[FloatArray, float]:
+    """The items' mean features in units of their root-mean-square length, and that length."""
+    length = math.sqrt(np.square(features, dtype=np.float64).sum(1).mean()) or 1.0
+    return features.mean(0, dtype=np.float64) / length, length
+
+
+@kernel
+def _optimistic_slate(
+    quality_features: FeatureArray,
+    popularity_features: FeatureArray,
+    counts: FeatureArray,
+    psi: FloatArray,
+    covariance: FloatArray,
+    form: Form,
+    rank_bias: FloatArray,
+    popularity_utility: float,
+    exploration: float,
+) -> IntArray:
+    quality, ceiling = estimated_scores(psi, form, quality_features, popularity_features)
+    n_items, n_quality = quality_features.shape
+    width, alpha = n_quality + popularity_features.shape[1], increment(psi[-1])
+    qualities, ceilings = quality.reshape(-1, n_items), ceiling.reshape(-1, n_items)
+    slots = len(rank_bias) if len(form) == 2 else 1
+    # Each item's slope: how its present disposition moves with one block of ψ and with log α.
+    slopes, part = np.empty((n_items, width + 1)), np.empty((width + 1, width + 1))
+    for block in range(len(qualities)):
+        gather(quality_features, popularity_features, np.arange(n_items), slopes)
+        for item in range(n_items):
+            earned = alpha * counts[item]
+            slopes[item, width] = 0.0
+            if earned == 0 or earned < slots * ceilings[block, item]:
+                slopes[item, n_quality:width], slopes[item, width] = 0.0, earned
+        for j in range(width + 1):
+            row = covariance[block * width + j if j < width else -1]
+            for k in range(width + 1):
+                part[j, k] = row[block * width + k if k < width else -1]
+        images = slopes @ part
+        for item in range(n_items):
+            with_quality = 0.0
+            for k in range(n_quality):
+                with_quality += images[item, k] * slopes[item, k]
+            variance = with_quality
+            for k in range(n_quality, width + 1):
+                variance += images[item, k] * slopes[item, k]
+            if variance > 0:
+                # The standard deviation of the part of quality that the disposition reveals.
+                revealed = abs(with_quality) / math.sqrt(variance * slots)
+                qualities[block, item] += exploration * revealed
+    return saturated_slate(quality, ceiling, rank_bias, popularity_utility, 0.0)
+
+
+@kernel
+def _shifted(mean: FloatArray, covariance: FloatArray, noise: FloatArray) -> FloatArray:
+    """mean + L·noise for L·Lᵀ = covariance. Unlike LAPACK, it skips a pivot lost to rounding."""
+    size = len(mean)
+    draw, rest = mean.copy(), covariance.copy()
+    for j in range(size):
+        pivot = rest[j, j]
+        if pivot > 1e-12 * covariance[j, j] > 0:
+            step = noise[j] / math.sqrt(pivot)
+            for k in range(j, size):
+                draw[k] += rest[j, k] * step
+            for i in range(j + 1, size):
+                share = rest[j, i] / pivot
+                for k in range(i, size):
+                    rest[i, k] -= share * rest[j, k]
+    return draw
