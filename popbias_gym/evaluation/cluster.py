@@ -1,9 +1,11 @@
 """Running jobs on a Dask cluster."""
 
 import itertools
+import logging
 import warnings
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -30,7 +32,7 @@ def on_cluster(
             "a scheduler needs Dask; install it with: pip install 'popbias-gym[cluster]'"
         ) from error
 
-    with _connect(distributed, address) as client:
+    with _without_logged_tracebacks(), _connect(distributed, address) as client:
         if not client.nthreads():
             warnings.warn(
                 f"waiting for workers; start some with: dask worker {address}", stacklevel=1
@@ -63,6 +65,21 @@ def _connect(distributed: Any, address: str) -> Any:
         raise ConnectionError(
             f"no Dask scheduler answers at {address} ({error}); start one with: dask scheduler"
         ) from error
+
+
+@contextmanager
+def _without_logged_tracebacks() -> Iterator[None]:
+    """Dask logs a traceback when it loses its scheduler, which we report ourselves."""
+
+    def is_plain(record: logging.LogRecord) -> bool:
+        return not record.exc_info
+
+    logger = logging.getLogger("distributed.client")
+    logger.addFilter(is_plain)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_plain)
 
 
 def _run_task(task: bytes) -> Any:

@@ -66,7 +66,6 @@ def sweep_figure(groups: list[Group], keyword: str, colours: dict[str, str]) -> 
             line = {"marker": "o", "markersize": 3.5, **_line_style(own[0])}
             style.draw_band(axes, x, points, colours[ranker], ranker, **line)
         axes.set(xlabel=keyword, ylabel=metric.capitalize())
-        _frame_means(axes)
     style.add_legend(figure)
     return figure
 
@@ -74,10 +73,9 @@ def sweep_figure(groups: list[Group], keyword: str, colours: dict[str, str]) -> 
 def _frame_means(axes: Axes) -> None:
     """Keep one wide band, as few seeds give, from flattening every line."""
     means = np.concatenate([np.asarray(line.get_ydata()) for line in axes.lines])
-    means = means[np.isfinite(means)]
-    if len(means) and (span := np.ptp(means)):
+    if span := np.ptp(means):
         bottom, top = axes.get_ylim()
-        axes.set_ylim(max(bottom, means.min() - span / 10), min(top, means.max() + span / 4))
+        axes.set_ylim(max(bottom, means.min() - span / 10), min(top, means.max() + span / 2))
 
 
 def _line_style(group: Group) -> dict[str, Any]:
