@@ -60,16 +60,18 @@ def information(jacobian: Any, probabilities: FloatArray, starts: IntArray) -> F
         weighted = jacobian * probabilities[:, None]
         means = np.add.reduceat(weighted, starts[:-1])
         return jacobian.T @ weighted - means.T @ means
-    from scipy import sparse
-
-    rows = np.arange(len(probabilities))
-    means = sparse.csr_array((probabilities, rows, starts)) @ jacobian
-    weighted = sparse.diags_array(probabilities) @ jacobian
-    # Long slates from few items fill the means, and a dense product is then far quicker.
-    if 4 * means.nnz > means.shape[0] * means.shape[1]:
-        means = means.toarray()
-        return (jacobian.T @ weighted).toarray() - means.T @ means
-    return (jacobian.T @ weighted - means.T @ means).toarray()
+    rows = jacobian.tocsr()
+    rows.check_format()
+    starts, probabilities = np.array(starts, np.int64), np.array(probabilities, np.float64)
+    if not (
+        starts[0] == 0
+        and probabilities.shape == (starts[-1],) == rows.shape[:1]
+        and np.all(np.diff(starts) >= 0)
+    ):
+        raise ValueError("starts and probabilities do not describe the rows of this Jacobian")
+    result = np.zeros((rows.shape[1],) * 2)
+    _sparse_information(rows.indptr, rows.indices, rows.data, probabilities, starts, result)
+    return result
 
 
 def weigh(column: FloatArray, probabilities: FloatArray, starts: IntArray) -> FloatArray:
@@ -104,3 +106,31 @@ def _all_rounds(
         by_round[index] = round_likelihood(
             disposition[first:last], selected[index], outside, residuals[first:last]
         )
+
+
+@kernel
+def _sparse_information(
+    row_starts: IntArray,
+    columns: IntArray,
+    values: FloatArray,
+    probabilities: FloatArray,
+    starts: IntArray,
+    result: FloatArray,
+) -> None:
+    # SciPy's sparse products take ten times as long, and copy the Jacobian twice.
+    mean, used = np.zeros(len(result)), np.empty(len(result), np.int64)
+    last_used_in = np.full(len(result), -1)
+    for index in range(len(starts) - 1):
+        n_used = 0
+        for row in range(starts[index], starts[index + 1]):
+            for entry in range(row_starts[row], row_starts[row + 1]):
+                column, weighted = columns[entry], probabilities[row] * values[entry]
+                if last_used_in[column] != index:
+                    last_used_in[column], mean[column], used[n_used] = index, 0.0, column
+                    n_used += 1
+                mean[column] += weighted
+                for other in range(row_starts[row], row_starts[row + 1]):
+                    result[column, columns[other]] += weighted * values[other]
+        for first in used[:n_used]:
+            for second in used[:n_used]:
+                result[first, second] -= mean[first] * mean[second]

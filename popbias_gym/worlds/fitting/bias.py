@@ -16,22 +16,25 @@ from popbias_gym.worlds.fitting.search import Estimate, shows_popularity
 from popbias_gym.worlds.fitting.solver import Optimum, Solver
 
 
-def without_bias(solver: Solver, estimate: Estimate) -> Estimate:
-    """The estimate with each optimum moved; as it was if a penalty already pools the items."""
-    average = solver.design.average_item(solver.log)
-    items = np.flatnonzero(average)
+def without_bias(solver: Solver, estimate: Estimate, quality: FloatArray) -> Estimate:
+    """The estimate with each optimum moved; as it was if a penalty already pools the items.
+
+    Args:
+        quality: The combination of weights that gives each item's quality, shape (items, P).
+    """
+    items = np.flatnonzero(solver.design.average_item(solver.log))
     if (
         len(items) < 2
         or solver.design.options.l2 >= EXTREME_PENALTY
         or not shows_popularity(estimate)
     ):
         return estimate
-    contrasts = np.eye(solver.design.size)[items] - average
+    contrasts = quality[items]
     variances = solver.variances(contrasts)
     precisions = 1 / (variances + _spread(contrasts @ estimate.best.linear, variances))
 
     def move(optimum: Optimum) -> Optimum:
-        both = np.column_stack([optimum.linear[items], optimum.trade_off[items]])
+        both = contrasts @ np.column_stack([optimum.linear, optimum.trade_off])
         both -= np.average(both, axis=0, weights=precisions)
         moments = both.T * precisions @ both
         pull, stiffness = moments[0, 1:], moments[1:, 1:] + np.linalg.inv(optimum.covariance)

@@ -10,7 +10,6 @@ import pandas as pd
 from popbias_gym.data.messages import DataError, counted, listed
 from popbias_gym.data.slate_log import SlateLog
 from popbias_gym.data.table import Source
-from popbias_gym.worlds.fitting.design import MAX_ITEM_EFFECTS
 from popbias_gym.worlds.fitting.prediction import HeldOut, Model, hold_out
 from popbias_gym.worlds.fitting.quantities import CAP_FEATURE, FEATURE, ITEM
 from popbias_gym.worlds.fitting.tables import Tables
@@ -146,9 +145,9 @@ def _notes(log: SlateLog, model: Model) -> list[str]:
         ),
         (design.position_form == "log", "Position bias is −decay × log(1 + places from the top)."),
         (
-            options.item_effects and n_items > MAX_ITEM_EFFECTS,
-            f"Only the {MAX_ITEM_EFFECTS:,} most shown items have an effect of their own; the "
-            f"other {n_items - MAX_ITEM_EFFECTS:,} share one.",
+            0 < design.items.stop < n_items,
+            f"Only the {design.items.stop - 1:,} most shown items have an effect of their own; the "
+            f"other {n_items - design.items.stop + 1:,} share one.",
         ),
         (log.unused, f"Columns not used: {listed(log.unused)}."),
     ]

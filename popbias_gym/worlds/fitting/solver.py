@@ -71,7 +71,7 @@ class Solver:
             start[self.design.level] = np.log(rate / (1 - rate) / self.log.sizes.mean())
         none = np.empty((0, len(self.log.items)))
         # The second pass leaves the information matrix at the optimum, for the standard errors.
-        for tolerance in (1e-3, 1e-9):
+        for tolerance in (1e-6, 1e-9):
             found = self.maximise(
                 lambda _: none, start, np.empty(0), tolerance=tolerance, renew=True
             )

@@ -34,7 +34,7 @@ class Tables(NamedTuple):
 def tabulate(solver: Solver, estimate: Estimate) -> Tables:
     """Every estimate with its interval, left open wherever the log cannot tell."""
     log, reported = solver.log, quantities(solver.log, solver.design)
-    unbiased = without_bias(solver, estimate)
+    unbiased = without_bias(solver, estimate, reported.combinations[reported.groups == QUALITY])
     numbers = linear_intervals(solver, estimate, unbiased, reported.combinations)
     table = pd.DataFrame(numbers, columns=_NUMBERS)
     table = table.assign(group=reported.groups, name=reported.names)

@@ -1,0 +1,100 @@
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import popbias_gym
+from popbias_gym.cli import app
+from popbias_gym.envs.recording import RecordSlates
+
+NAMES = ["=cmd()", "<b>$x^$", "007", "NA", "plain"]
+
+
+def run(*arguments):
+    return CliRunner().invoke(app, list(map(str, arguments)))
+
+
+@pytest.fixture(scope="module")
+def log(tmp_path_factory):
+    env = RecordSlates(gym.make("PopularityBias-v0", scenario="confounded", n_items=5))
+    rng, path = np.random.default_rng(0), tmp_path_factory.mktemp("logs") / "shop.csv"
+    for seed in range(6):
+        env.reset(seed=seed)
+        for _ in range(150):
+            env.step(rng.permutation(5)[:3])
+    named = env.log.assign(item=np.array(NAMES)[env.log.item])
+    named.rename(columns={"item": "thing"}).to_csv(path, index=False)
+    return path
+
+
+def test_a_fit_is_printed_saved_and_benchmarked(log, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    options = ["--features", "quality_0,quality_1", "--markets-without-popularity", "5"]
+    result = run("fit", log, "--columns", "item=thing", *options)
+    expected = popbias_gym.fit(
+        log, ["quality_0", "quality_1"], columns={"item": "thing"}, markets_without_popularity=[5]
+    )
+    assert result.exit_code == 0
+    assert f"{expected.log_likelihood:,.3f}" in result.stdout
+    assert f"{expected.held_out.loss_without_popularity:.4f} without popularity" in result.stdout
+
+    folder = tmp_path / "results" / "fit-shop"
+    saved = pd.read_csv(folder / "parameters.csv")
+    assert saved.estimate.to_numpy() == pytest.approx(expected.parameters.estimate)
+    assert "'=cmd()," in (folder / "items.csv").read_text()
+    page = (folder / "report.html").read_text("utf-8")
+    assert "&lt;b&gt;$x^$" in page
+    assert "<b>" not in page
+    assert page.count("data:image/png") == 2
+
+    ran = run(
+        "benchmark",
+        "--world",
+        folder / "world.npz",
+        "--rankers=random",
+        "--seeds=1",
+        "--horizon=50",
+    )
+    assert ran.exit_code == 0
+    assert "level of utility" in ran.stdout
+
+
+def test_switches_reach_the_fit(log, tmp_path):
+    switches = ["--no-popularity", "--no-item-effects", "--position-bias=log", f"--out={tmp_path}"]
+    assert run("fit", log, "--columns=item=thing,market=market", *switches).exit_code == 0
+    assert pd.read_csv(tmp_path / "parameters.csv").name.tolist() == ["decay", "level"]
+
+
+def test_a_log_too_small_to_tell_anything_says_so(fixtures, tmp_path):
+    result = run("fit", fixtures / "slate_log.csv", "--features=price", "--out", tmp_path)
+    assert result.exit_code == 0
+    assert "Warning: " in result.stderr
+    for text in (result.stdout, (tmp_path / "report.html").read_text("utf-8")):
+        assert "not identified" in text
+        assert "too short to hold any rounds out" in text
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([], "no item column"),
+        (["--columns", "thing"], "write ROLE=NAME"),
+        (["--columns", "item=thing,market="], "add a market column"),
+        (["--columns", "item=thing", "--position-bias", "steep"], "unknown position bias"),
+    ],
+)
+def test_bad_input_gets_a_message_and_writes_nothing(log, tmp_path, arguments, message):
+    result = run("fit", log, "--out", tmp_path / "out", *arguments)
+    assert result.exit_code == 1
+    assert result.stderr.startswith("Error: ")
+    assert message in result.stderr
+    assert not (tmp_path / "out").exists()
+
+
+def test_nothing_else_is_overwritten(log, tmp_path):
+    (tmp_path / "items.csv").write_bytes(log.read_bytes())
+    assert "would overwrite" in run("fit", tmp_path / "items.csv", "--out", tmp_path).stderr
+    (tmp_path / "report.html").write_text("a benchmark")
+    assert "not a fit's" in run("fit", log, "--out", tmp_path).stderr
+    assert "is a file" in run("fit", log, "--out", log).stderr

@@ -1,0 +1,118 @@
+import gzip
+import io
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from popbias_gym.data.messages import DataError, DataWarning
+from popbias_gym.data.slate_log import read_slate_log
+
+
+def contents(log):
+    arrays = log.starts, log.selected, log.items, log.positions, log.counts, log.features
+    return [log.item_ids, *(array.tolist() for array in arrays)]
+
+
+@pytest.fixture
+def path(fixtures):
+    return fixtures / "slate_log.csv"
+
+
+def test_the_stored_format_opens(path):
+    log = read_slate_log(path, ["price"])
+    assert log.item_ids == ["NA", "007", "café"]
+    assert log.sizes.tolist() == [2, 3, 2, 2, 2]
+    assert log.selected.tolist() == [0, 2, 2, 1, 1]
+    assert log.counts.tolist() == [0, 0, 0, 0, 1, 2, 0, 0, 0, 1, 0]
+    assert log.features[:3, 0].tolist() == [1.5, 2.25, 2.5]
+
+
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
+def test_other_ways_of_saving_read_the_same(path, tmp_path):
+    text, clean = path.read_text("utf-8"), contents(read_slate_log(path, ["price"]))
+    body = text.partition("\n")[2]
+    spreadsheet = "Clicks in May\r\n\r\n" + text.replace(",", ";").replace(".", ",").replace(
+        "\n", "\r\n"
+    )
+    files = {
+        "excel.csv": spreadsheet.encode("cp1252"),
+        "wide.txt": text.replace(",", "\t").encode("utf-16"),
+        "named.csv.gz": gzip.compress(
+            f"Impression ID,productId,Clicked,Rank,Episode,price\n{body}".encode()
+        ),
+    }
+    for name, data in files.items():
+        (tmp_path / name).write_bytes(data)
+        assert contents(read_slate_log(tmp_path / name, ["price"])) == clean
+    frame = pd.read_csv(path, dtype={"item": str}, keep_default_na=False)
+    frame.to_parquet(tmp_path / "log.parquet")
+    assert contents(read_slate_log(tmp_path / "log.parquet", ["price"])) == clean
+    renamed = frame.rename(columns={"item": "a", "market": "b"})
+    assert contents(read_slate_log(renamed, ["price"], {"item": "a", "market": "b"})) == clean
+    (tmp_path / "bare.csv").write_text(body, "utf-8")
+    assert contents(read_slate_log(tmp_path / "bare.csv"))[:-1] == clean[:-1]
+
+
+@pytest.mark.filterwarnings("ignore:.*sorted by id")
+@given(
+    st.lists(st.tuples(st.integers(0, 2), st.permutations("abc"), st.integers(0, 2)), min_size=1),
+    st.randoms(),
+)
+def test_counts_are_those_of_a_plain_loop_in_any_row_order(rounds, random):
+    rows, counts = [], Counter()
+    for index, (market, items, chosen) in enumerate(rounds):
+        for place, item in enumerate(items[:2]):
+            rows.append((market, index, place, item, place == chosen, counts[market, item]))
+            counts[market, item] += place == chosen
+    expected = [row[-1] for row in sorted(rows)]
+    random.shuffle(rows)
+    frame = pd.DataFrame(rows, columns=["market", "round", "position", "item", "selected", "seen"])
+    log = read_slate_log(frame, ["seen"])
+    assert log.counts.tolist() == log.features[:, 0].tolist() == expected
+
+
+@pytest.mark.parametrize("ids", [["10", "9"], ["2024-05-02 09:00", "2024-05-01 17:30"]])
+def test_numbers_and_times_put_the_rounds_in_order(ids):
+    with pytest.warns(DataWarning, match="sorted by id"):
+        log = read_slate_log(pd.DataFrame({"round": ids, "item": "a", "selected": [0, 1]}))
+    assert log.counts.tolist() == [0, 1]
+
+
+def test_other_ids_keep_the_order_of_the_rows():
+    log = read_slate_log(pd.DataFrame({"round": ["z", "a"], "item": "a", "selected": [1, 0]}))
+    assert log.counts.tolist() == [0, 1]
+
+
+def test_markets_without_popularity(path):
+    log = read_slate_log(path, markets_without_popularity=["north"])
+    assert np.flatnonzero(log.counts).tolist() == [9]
+    with pytest.raises(DataError, match="no market 'east'; its markets are 'north', 'south'"):
+        read_slate_log(path, markets_without_popularity=["east"])
+    unmarked = pd.read_csv(io.StringIO("round,item,selected\n1,a,1"))
+    with pytest.raises(DataError, match="no market column"):
+        read_slate_log(unmarked, markets_without_popularity=["north"])
+
+
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [
+        ("1,b,1,1,0,0", r"two items are selected in round '1' \(also on line 2\)"),
+        ("1,a,0,1,0,0", r"item 'a' is shown twice in round '1' \(also on line 2\)"),
+        ("1,b,0,0,0,0", "position 0 is taken twice"),
+        ("1,b,0,,0,0", "position is missing"),
+        ("1,b,0,1.5,0,0", "position 1.5 is not a whole number"),
+        ("1,b,0,1,-2,0", "prior_selections -2 is not a whole number"),
+        ("1,b,maybe,1,0,0", "selected is 'maybe'"),
+        ("1,b,0,1,0,cheap", "price.*'cheap'"),
+        ("1,b,0,1,0,1e200", "price 1e.200 is too large"),
+    ],
+)
+def test_a_fault_is_named_with_its_line(tmp_path, row, cause):
+    path = tmp_path / "log.csv"
+    path.write_text(f"round,item,selected,position,prior_selections,price\n1,a,1,0,0,0\n{row}\n")
+    with pytest.raises(DataError, match=f"log.csv, line 3: {cause}"):
+        read_slate_log(path, ["price"])

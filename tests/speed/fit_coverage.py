@@ -1,0 +1,111 @@
+"""How often the 95% intervals of `fit` cover the truth, on logs recorded from known worlds.
+
+python tests/speed/fit_coverage.py [--seeds 100] [--first-seed 1000] [SETTING ...]
+"""
+
+import argparse
+import warnings
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+
+import popbias_gym
+from popbias_gym.data.messages import DataWarning
+from popbias_gym.envs.recording import RecordSlates
+
+N_ITEMS, INCREMENT, CAP, COEFFICIENT, DECAY = 20, 0.05, 1.0, 0.5, 0.5
+
+
+def record(world, seed, markets, rounds, lean=0.0):
+    """Show random slates; with `lean`, ones that favour the items selected most."""
+    env, rng = RecordSlates(gym.make("PopularityBias-v0", world=world)), np.random.default_rng(seed)
+    for market in range(markets):
+        observation, _ = env.reset(seed=seed if market == 0 else None)
+        for noise in rng.gumbel(size=(rounds, world.n_items)):
+            scores = lean * np.log1p(observation["selection_counts"]) + noise
+            observation, *_ = env.step(np.argsort(-scores)[: world.slate_size])
+    return env.log
+
+
+def item_world(seed, rank_bias):
+    """Items with effects of their own and one feature that varies by user, and the true values."""
+    rng = np.random.default_rng([seed, 1])
+    effects = rng.normal(-1, 0.5, N_ITEMS)
+    features = np.stack(np.broadcast_arrays(rng.normal(size=(200, N_ITEMS)), effects), axis=2)
+    world = popbias_gym.World.from_arrays(
+        features, np.ones((200, N_ITEMS, 1)), [COEFFICIENT, 1], [CAP], rank_bias, INCREMENT
+    )
+    truth = {
+        "increment": INCREMENT,
+        "cap": CAP,
+        "feature": COEFFICIENT,
+        "position": rank_bias[1:],
+        "level": effects.mean(),
+        "item": effects - effects.mean(),
+    }
+    return world, truth
+
+
+def short_slates(seed, **how):
+    world, truth = item_world(seed, [0, -0.25, -0.5])
+    return popbias_gym.fit(record(world, seed, **how), ["quality_0"]), truth
+
+
+def long_lists(seed):
+    """All items in each round, and only the rounds with a selection kept."""
+    world, truth = item_world(seed, -DECAY * np.log1p(np.arange(N_ITEMS)))
+    log = record(world, seed, markets=3, rounds=700)
+    log = log[log.groupby(["market", "round"]).selected.transform("max") == 1]
+    return popbias_gym.fit(log, ["quality_0"]), truth | {"position": DECAY}
+
+
+def confounded(seed):
+    """The scenario's own model, in which the cap depends on the user."""
+    world = popbias_gym.make_world("confounded", world_seed=seed)
+    log = record(world, seed, markets=5, rounds=1_000)
+    quality, ceiling = (log.filter(like=kind) for kind in ("quality_", "popularity_"))
+    fitted = popbias_gym.fit(log, list(quality), cap_features=list(ceiling), item_effects=False)
+    return fitted, {
+        "increment": world.increments.own,
+        "cap": ceiling.mean() @ world.phi,
+        "cap feature": world.phi,
+        "feature": world.theta,
+        "position": world.rank_bias[1:],
+        "level": 0.0,
+    }
+
+
+SETTINGS = {
+    "one-market": lambda seed: short_slates(seed, markets=1, rounds=5_000),
+    "five-markets": lambda seed: short_slates(seed, markets=5, rounds=1_000),
+    "leaning": lambda seed: short_slates(seed, markets=5, rounds=1_000, lean=0.7),
+    "long-lists": long_lists,
+    "confounded": confounded,
+}
+
+
+def coverage(setting, seeds):
+    """The percentage of intervals that hold the truth, for each group of parameters."""
+    hits = {}
+    for seed in seeds:
+        fitted, truth = SETTINGS[setting](seed)
+        table = fitted.parameters
+        for group, rows in table.groupby(table.group.mask(table.group == "popularity", table.name)):
+            hits.setdefault(group, []).extend(
+                (rows.low <= truth[group]) & (truth[group] <= rows.high)
+            )
+        hits.setdefault("with a caveat", []).append(bool(fitted.caveats))
+    return {group: 100 * np.mean(covered) for group, covered in hits.items()}
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("settings", nargs="*", default=list(SETTINGS))
+    parser.add_argument("--seeds", type=int, default=100)
+    parser.add_argument("--first-seed", type=int, default=1000)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", DataWarning)
+    seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
+    results = {setting: coverage(setting, seeds) for setting in arguments.settings}
+    print(pd.DataFrame(results).to_string(float_format="{:.1f}".format, na_rep=""))

@@ -1,0 +1,71 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import popbias_gym
+from popbias_gym import World, selection_probabilities
+from popbias_gym.envs.recording import RecordSlates
+
+
+def replayed(world, rounds, markets=1):
+    env, rng = RecordSlates(gym.make("PopularityBias-v0", world=world)), np.random.default_rng(0)
+    for seed in range(markets):
+        env.reset(seed=seed)
+        for _ in range(rounds):
+            env.step(rng.permutation(8)[:3])
+    return env.log
+
+
+def test_the_world_gives_the_log_the_fit_s_likelihood(log, fit_quietly):
+    log = log.assign(price=log.item % 3, fame=log.item % 2)
+    fitted = fit_quietly(log, cap_features=["fame"], l2=1.0)
+    world = fitted.world
+    quality, ceiling = world.scores(*(features[0] for features in world.users.sample(1)))
+    items, seen, selected = (
+        log[name].to_numpy().reshape(-1, 3) for name in ("item", "seen", "selected")
+    )
+    popularity = np.minimum(world.increments.own * seen, ceiling[items])
+    chances = np.array(
+        [selection_probabilities(d) for d in quality[items] + popularity + world.rank_bias]
+    )
+    outcomes = np.column_stack([selected, ~selected.any(1)])
+    assert np.log(chances[outcomes]).sum() == pytest.approx(fitted.log_likelihood, abs=1e-2)
+
+
+def test_a_saved_world_runs_and_gives_back_the_estimates(log, fitted, tmp_path):
+    fitted.world.save(tmp_path / "world.npz")
+    assert World.load(tmp_path / "world.npz").notes == fitted.world.notes
+    replay = replayed(str(tmp_path / "world.npz"), 500, markets=8)
+    assert replay.selected.mean() == pytest.approx(log.selected.mean(), abs=0.01)
+    again = popbias_gym.fit(replay, ["quality_8"])
+    assert again.popularity_cap == pytest.approx(fitted.popularity_cap, abs=0.25)
+    assert again.item_effects.to_numpy() == pytest.approx(fitted.item_effects, abs=0.2)
+    assert again.coefficients.item() == pytest.approx(fitted.coefficients.item(), abs=0.07)
+
+
+def test_what_a_conditional_log_cannot_tell_is_assumed_and_said(conditional_log, fit_quietly):
+    world = fit_quietly(conditional_log, popularity=False).world
+    summary = " ".join(world.notes["summary"])
+    assert "level of utility" in summary
+    assert "half of the logged slates" in summary
+    assert world.item_quality.mean() == pytest.approx(0, abs=1e-6)
+    assert 3 * replayed(world, 2000).selected.mean() == pytest.approx(0.5, abs=0.04)
+
+
+def test_features_are_few_and_do_not_give_quality_away(simulate, fit_quietly):
+    world = fit_quietly(simulate(n_items=300, markets=3), [], l2=1.0).world
+    [traits], _ = world.users.sample(1)
+    assert traits.shape == (300, 8)
+    assert np.cov(traits.T) == pytest.approx(np.eye(8), abs=0.25)
+    guesses = np.column_stack([traits, traits.sum(1), world.item_quality])
+    assert np.abs(np.corrcoef(guesses.T)[-1, :-1]).max() < 0.8
+
+
+@pytest.mark.parametrize("off", ["popularity", "popularity_cap", "item_effects", "position_bias"])
+def test_the_benchmark_runs_on_any_fit(log, fit_quietly, off):
+    world = fit_quietly(log, **{off: False}).world
+    runs = popbias_gym.benchmark(
+        ["quality", "random"], world=world, seeds=1, horizon=200, progress=False
+    ).runs
+    regret = runs.set_index("ranker").regret
+    assert regret["quality"] == 0 < regret["random"]
