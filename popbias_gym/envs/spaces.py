@@ -20,7 +20,8 @@ def observation_space(world: World) -> spaces.Dict:
     return spaces.Dict(
         {
             "selection": spaces.Discrete(n_items + 1),
-            "slate": spaces.MultiDiscrete([n_items + 1] * world.slate_size),
+            # Not MultiDiscrete, whose size SB3 hands RecurrentPPO in a type that torch rejects.
+            "slate": spaces.Box(0, n_items, (world.slate_size,), np.int64),
             # Floats, as SB3 would round normalised counts to the dtype of their space.
             "selection_counts": spaces.Box(0, MAX_COUNT, (n_items,), np.float32),
             "quality_features": quality,
