@@ -63,7 +63,7 @@ class WelfareCallback(BaseCallback):
             self._points += 1
             if self._points % _POINTS_PER_FIGURE == 0:
                 self._log_figure()
-            self.logger.dump(self.num_timesteps)
+            self._write()
         return True
 
     def _on_training_end(self) -> None:
@@ -71,7 +71,7 @@ class WelfareCallback(BaseCallback):
             self._log_figure()
         if self._rounds:
             self._log_means()
-        self.logger.dump(self.num_timesteps)
+        self._write()
 
     def _initial_counts(self) -> np.ndarray | None:
         """Each env's selections so far, shape (envs, N + 1), with no selection last."""
@@ -98,6 +98,10 @@ class WelfareCallback(BaseCallback):
         for index in np.flatnonzero(self._ended):
             selections[index] = infos[index]["terminal_observation"]["selection"]
         counts[np.arange(len(counts)), selections] += 1
+
+    def _write(self) -> None:
+        self.logger.record("time/total_timesteps", self.num_timesteps, exclude="tensorboard")
+        self.logger.dump(self.num_timesteps)
 
     def _log_means(self) -> None:
         for name, total in zip(_MEANS, self._sums.tolist(), strict=True):

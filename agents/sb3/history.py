@@ -61,13 +61,17 @@ def read(attributes: Attributes) -> History:
 def including_env(model: Any) -> History:
     """The history of a model in memory, which is taken to have last trained on its present env."""
     known, env = read(vars(model)), model.get_env()
+    normalizer = model.get_vec_normalize_env()
     # SB3 drops the last observation when a model is given an env that it has not yet run.
     if env is None or (model._last_obs is None and model.num_timesteps):
-        return known
-    present = [origin.read(space) for space in env.get_attr("action_space")]
+        return known._replace(normalization=statistics(normalizer)) if normalizer else known
+    try:
+        present = [origin.read(space) for space in env.get_attr("action_space")]
+    except (OSError, EOFError):  # The workers of a closed SubprocVecEnv are gone.
+        present = [origin.read(env.action_space)]
     saved = vars(model).get(_ATTRIBUTE)
     earlier = saved["origins"] if saved else [origin.read(model.action_space)]
-    return History(_distinct([*earlier, *present]), statistics(model.get_vec_normalize_env()))
+    return History(_distinct([*earlier, *present]), statistics(normalizer))
 
 
 def record(model: Any) -> None:
@@ -103,7 +107,9 @@ def _was_resumed(attributes: Attributes) -> bool:
     if "gae_lambda" not in attributes:
         return False
     # A new `learn` zeroes the steps of an on-policy algorithm, but not its count of updates.
-    rollouts = attributes["num_timesteps"] // (attributes["n_steps"] * attributes["n_envs"])
+    # `n_envs` is that of training only if the model has run its present env.
+    n_envs = 1 if attributes["_last_obs"] is None else attributes["n_envs"]
+    rollouts = attributes["num_timesteps"] // (attributes["n_steps"] * n_envs)
     return attributes["_n_updates"] > rollouts * attributes.get("n_epochs", 1)
 
 

@@ -2,7 +2,8 @@
 
 import pickle
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,8 @@ from agents.sb3.history import Attributes
 from popbias_gym._files import PathLike
 from popbias_gym.envs.wrappers import FEATURE_KEYS, has_scaled_counts
 
-_NEEDED = ("policy_class", "policy_kwargs", "observation_space", "action_space", "num_timesteps")
+_NEEDED = ("policy", "policy_class", "policy_kwargs", "observation_space", "action_space")
+_NOT_A_MODEL = "is not a Stable-Baselines3 model, or is truncated or damaged"
 # Schedules may be pickled functions, which another version of Python cannot read.
 _SKIPPED = dict.fromkeys(("learning_rate", "lr_schedule", "clip_range", "exploration_schedule"))
 _UNREADABLE = (ValueError, RuntimeError, EOFError, KeyError, pickle.UnpicklingError, zlib.error)
@@ -29,16 +31,14 @@ def read_model(path: PathLike) -> tuple[Attributes, Mapping[str, Any]]:
         raise FileNotFoundError(f"{path} is not a file; give the .zip that model.save wrote")
     try:
         attributes, parameters, _ = load_from_zip_file(file, custom_objects=_SKIPPED, device="cpu")
-        found: Any = attributes or {}
-        for name in _NEEDED:
-            found[name]
-        return found, dict[str, Any](parameters)["policy"]
     except ImportError as error:
         raise ValueError(f"{file} needs code that is not installed here ({error})") from error
     except _UNREADABLE as error:
-        raise ValueError(
-            f"{file} is not a Stable-Baselines3 model, or is truncated or damaged ({error})"
-        ) from error
+        raise ValueError(f"{file} {_NOT_A_MODEL} ({error})") from error
+    found: dict[str, Any] = {**(attributes or {}), **parameters}
+    if missing := [name for name in _NEEDED if name not in found]:
+        raise ValueError(f"{file} {_NOT_A_MODEL} (it has no {missing[0]})")
+    return found, found["policy"]
 
 
 def build_policy(attributes: Attributes, weights: Mapping[str, Any]) -> BasePolicy:
@@ -47,10 +47,19 @@ def build_policy(attributes: Attributes, weights: Mapping[str, Any]) -> BasePoli
     if issubclass(policy_class, ActorCriticPolicy):
         options["use_sde"] = attributes["use_sde"]
     spaces = attributes["observation_space"], attributes["action_space"]
-    with torch.random.fork_rng(devices=[]):
+    # gSDE draws its noise here: seeded, so that runs repeat, and with no graph, so that it copies.
+    with seeded(0), torch.no_grad():
         policy = policy_class(*spaces, lambda _: 0.0, **options)
     policy.load_state_dict(weights)
     return policy.requires_grad_(False)
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Seed torch's generator for a block, and put its state back afterwards."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        yield
 
 
 def read_normalizer(source: VecNormalize | PathLike) -> VecNormalize:

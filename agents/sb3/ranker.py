@@ -5,7 +5,6 @@ import os
 from typing import Any
 
 import numpy as np
-import torch
 from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecNormalize
@@ -83,8 +82,7 @@ class SB3Ranker(Ranker):
         observation = self._observation(context)
         if self.deterministic:
             return self._act(observation)
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(int(self.rng.integers(2**63)))
+        with loading.seeded(int(self.rng.integers(2**63))):
             return self._act(observation)
 
     def update(self, context: Context, slate: IntArray, selection: int | None) -> None:
@@ -160,7 +158,8 @@ def _check_spaces(observation_space: Any, action_space: spaces.Space[Any]) -> No
 
 
 def _slates(observation_space: Any) -> spaces.MultiDiscrete:
-    return spaces.MultiDiscrete(observation_space["slate"].nvec - 1)
+    n_items = observation_space["selection_counts"].shape[0]
+    return spaces.MultiDiscrete([n_items] * observation_space["slate"].shape[0])
 
 
 def _normalization(

@@ -237,7 +237,8 @@ class _WorldPerEnv(SyncVectorEnv):
         super().__init__([make] * num_envs, autoreset_mode=mode)
 
     def step(self, actions: Any) -> Any:
-        return super().step(_checked_slates(self._single, actions, self._autoreset_envs))
+        resetting = self._autoreset_envs & (self.autoreset_mode is AutoresetMode.NEXT_STEP)
+        return super().step(_checked_slates(self._single, actions, resetting))
 
 
 def _checked_slates(single: PopularityBiasEnv, actions: Any, ended: Mask) -> IntArray:

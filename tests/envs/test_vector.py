@@ -120,8 +120,10 @@ def test_any_mix_of_partial_resets_and_steps_matches_single_envs(mode, moves):
     ],
 )
 def test_a_refused_action_changes_no_episode(resample_world, last, message):
-    envs = gym.make_vec(ID, 2, on_duplicate="raise", resample_world=resample_world, **SMALL)
+    keywords = {**SMALL, "horizon": 1, "on_duplicate": "raise", "resample_world": resample_world}
+    envs = gym.make_vec(ID, 2, autoreset_mode=SAME, **keywords)
     envs.reset(seed=0)
+    envs.step([[0, 1, 2]] * 2)
     twin = copy.deepcopy(envs)
     with pytest.raises(ValueError, match=message):
         envs.step([[0, 1, 2], last])

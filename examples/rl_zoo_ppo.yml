@@ -1,0 +1,17 @@
+# PPO with SlatePolicy for RL Zoo (pip install rl_zoo3), with the settings of train_ppo.py:
+#
+#   python -m rl_zoo3.train --algo ppo --env PopularityBias-v0 --gym-packages popbias_gym \
+#       --conf-file examples/rl_zoo_ppo.yml --env-kwargs "scenario:'confounded'" horizon:2000
+#
+# The env's keywords belong on the command line: RL Zoo would not pass those in this file to the
+# env that it evaluates on.
+PopularityBias-v0:
+  policy: agents.sb3.SlatePolicy
+  callback: agents.sb3.WelfareCallback
+  n_envs: 16
+  n_timesteps: 98304
+  n_steps: 128
+  batch_size: 256
+  n_epochs: 4
+  learning_rate: 0.003
+  gamma: 0.0

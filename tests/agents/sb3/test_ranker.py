@@ -1,0 +1,199 @@
+import copy
+import zipfile
+
+import cloudpickle
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from sb3_contrib import RecurrentPPO
+from stable_baselines3 import A2C, DQN, PPO, SAC, TD3
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+
+import popbias_gym
+from agents.sb3 import SB3Ranker, SlatePolicy, WelfareCallback
+from popbias_gym.envs.wrappers import DiscreteSlates, ScaledCounts, ScoreActions, SelectionsOnly
+from popbias_gym.evaluation.episode import run_episode
+
+STOCK = "MultiInputPolicy"
+BOXES = ["selection_counts", "quality_features", "popularity_features"]
+ON_POLICY = {"n_steps": 16, "batch_size": 16, "n_epochs": 1}
+OFF_POLICY = {"learning_starts": 28, "batch_size": 8, "buffer_size": 50}
+
+
+def own_rewards(model, envs, seed):
+    """An episode through SB3's own `predict`, behind the wrappers of training."""
+    if isinstance(envs, VecNormalize):
+        envs.training = envs.norm_reward = False
+    envs.seed(seed)
+    observation, state, rewards, done = envs.reset(), None, [], [False]
+    while not done[0]:
+        action, state = model.predict(observation, state, deterministic=True)
+        observation, reward, done, _ = envs.step(action)
+        rewards.append(reward[0])
+    return pytest.approx(rewards, abs=1e-6)
+
+
+def normalized(env, keys=BOXES, **options):
+    return VecNormalize(DummyVecEnv([lambda: env]), norm_obs_keys=keys, **options)
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "policy", "wrappers", "options"),
+    [
+        (PPO, SlatePolicy, [], ON_POLICY),
+        (PPO, SlatePolicy, [ScaledCounts], ON_POLICY),
+        (PPO, STOCK, [], ON_POLICY),
+        (PPO, STOCK, [ScoreActions], {**ON_POLICY, "use_sde": True}),
+        (A2C, STOCK, [SelectionsOnly, ScaledCounts], {}),
+        (RecurrentPPO, "MultiInputLstmPolicy", [], ON_POLICY),
+        (SAC, STOCK, [ScoreActions, ScaledCounts], OFF_POLICY),
+        (TD3, STOCK, [ScoreActions], OFF_POLICY),
+        (DQN, STOCK, [DiscreteSlates], OFF_POLICY),
+    ],
+)
+def test_a_saved_model_plays_as_it_does_in_sb3(
+    make, tmp_path, algorithm, policy, wrappers, options
+):
+    env = make()
+    for wrapper in wrappers:
+        env = wrapper(env)
+    sizes = {"net_arch": [16], **({"lstm_hidden_size": 8} if algorithm is RecurrentPPO else {})}
+    model = algorithm(policy, env, seed=0, policy_kwargs=sizes, **options).learn(32)
+    model.save(tmp_path / "model")
+    expected, world = own_rewards(model, model.get_env(), 5), env.unwrapped.world
+    for ranker in (SB3Ranker(model), SB3Ranker.from_argument(str(tmp_path / "model"))):
+        assert ranker.trained_on == world.fingerprint
+        assert run_episode(ranker, world, 5).reward == expected
+        shipped = cloudpickle.loads(cloudpickle.dumps(copy.deepcopy(ranker)))
+        assert run_episode(shipped, world, 5).reward == expected
+
+
+@pytest.mark.parametrize("keys", [BOXES, ["selection_counts"], ["quality_features"]])
+@pytest.mark.parametrize(("algorithm", "options"), [(PPO, ON_POLICY), (DQN, OFF_POLICY)])
+def test_vec_normalize_is_reproduced_or_asked_for(make, tmp_path, keys, algorithm, options):
+    envs = normalized(DiscreteSlates(make()), keys, clip_obs=2.0)
+    model, world = algorithm(STOCK, envs, seed=0, **options).learn(32), make().unwrapped.world
+    path, statistics = tmp_path / "model.zip", tmp_path / "statistics.pkl"
+    model.save(path)
+    envs.save(statistics)
+    with pytest.raises(ValueError, match=r"behind VecNormalize.*model\.zip\+vecnormalize\.pkl"):
+        SB3Ranker(path)
+    rankers = (
+        SB3Ranker(model),
+        SB3Ranker.from_argument(f"{path}+{statistics}"),
+        SB3Ranker(algorithm.load(path, env=envs)),
+    )
+    expected = own_rewards(model, envs, 5)
+    assert all(run_episode(ranker, world, 5).reward == expected for ranker in rankers)
+
+
+def test_the_callback_stores_the_latest_statistics_in_the_model(make, ppo, tmp_path):
+    envs = normalized(make())
+    model = ppo(envs, STOCK).learn(48, callback=WelfareCallback())
+    model.save(tmp_path / "model.zip")
+    PPO.load(tmp_path / "model.zip").save(tmp_path / "again.zip")
+    episode = run_episode(SB3Ranker(tmp_path / "again.zip"), make().unwrapped.world, 5)
+    assert episode.reward == own_rewards(model, envs, 5)
+
+
+def test_normalized_rewards_need_no_statistics(make, ppo, tmp_path):
+    envs = normalized(make(), None, norm_obs=False)
+    model = ppo(envs).learn(16)
+    model.save(tmp_path / "model.zip")
+    episode = run_episode(SB3Ranker(tmp_path / "model.zip"), make().unwrapped.world, 5)
+    assert episode.reward == own_rewards(model, envs, 5)
+
+
+def test_the_wrong_statistics_are_refused(make, ppo, tmp_path):
+    model = ppo(make())
+    with pytest.raises(ValueError, match="other observations"):
+        SB3Ranker(model, vec_normalize=normalized(make(n_items=7)))
+    (tmp_path / "text.pkl").write_text("mean,var\n")
+    with pytest.raises(ValueError, match=r"not written by VecNormalize\.save"):
+        SB3Ranker(model, vec_normalize=tmp_path / "text.pkl")
+
+
+def test_sampling_follows_the_seed_and_leaves_torch_s_generator_alone(make, ppo):
+    model, world = ppo(make()), make().unwrapped.world
+    before = torch.get_rng_state()
+    ranker = SB3Ranker(model, deterministic=False)
+    first, again = (run_episode(ranker, world, 1).selection.tolist() for _ in range(2))
+    assert first == again != run_episode(SB3Ranker(model), world, 1).selection.tolist()
+    assert torch.equal(torch.get_rng_state(), before)
+
+
+def test_further_training_does_not_change_the_ranker(make, ppo):
+    model, world = ppo(normalized(make()), STOCK).learn(16), make().unwrapped.world
+    ranker = SB3Ranker(model)
+    before = run_episode(ranker, world, 0).regret
+    model.learn(32)
+    assert np.array_equal(run_episode(ranker, world, 0).regret, before)
+    assert not np.array_equal(run_episode(SB3Ranker(model), world, 0).regret, before)
+
+
+def test_evaluate_policy_takes_it_in_place_of_the_model(make, ppo):
+    envs = DummyVecEnv([make] * 2)
+    model, returns = ppo(envs, STOCK).learn(32), []
+    for agent in (model, SB3Ranker(model, envs)):
+        envs.seed(3)
+        returns.append(evaluate_policy(agent, envs, 4, return_episode_rewards=True, warn=False))
+    assert returns[0] == returns[1]
+
+
+def test_the_benchmark_says_how_it_was_trained_and_warns_in_another_world(
+    make, ppo, small, tmp_path, recwarn
+):
+    ppo(make(world_seed=3, reward="click"), STOCK).learn(16).save(tmp_path / "model.zip")
+    options = {"seeds": 2, "progress": False, **small}
+    results = popbias_gym.benchmark([f"sb3:{tmp_path / 'model.zip'}"], world_seed=3, **options)
+    assert not recwarn
+    [note] = results.summary["note"]
+    assert "trained beforehand, for 16 steps, on confounded" in note
+    assert "world_seed=3) with reward=click" in note
+    with pytest.warns(UserWarning, match="trained"):
+        popbias_gym.benchmark([f"sb3:{tmp_path / 'model.zip'}"], **options)
+
+
+@pytest.mark.parametrize(
+    ("policy", "keywords"),
+    [(STOCK, {"n_items": 7}), (STOCK, {"slate_size": 2}), (SlatePolicy, {"n_features": 3})],
+)
+def test_sizes_that_the_policy_cannot_rank_are_refused(make, ppo, policy, keywords):
+    with pytest.raises(ValueError, match="was trained with"):
+        SB3Ranker(ppo(make(), policy), make(**keywords))
+
+
+def test_slate_policy_fills_a_slate_of_any_size(make, ppo):
+    env = make(n_items=9, slate_size=5)
+    slate, _ = SB3Ranker(ppo(make()), env).predict(env.reset(seed=0)[0])
+    assert len(set(slate)) == 5
+
+
+def test_other_envs_and_wrappers_are_refused(make, ppo):
+    rescaled = gym.wrappers.RescaleAction(ScoreActions(make()), np.float32(0), np.float32(1))
+    for model in (
+        ppo(gym.make("CartPole-v1"), "MlpPolicy"),
+        ppo(gym.wrappers.FlattenObservation(make()), "MlpPolicy"),
+        ppo(gym.wrappers.FilterObservation(make(), ["quality_features"]), STOCK),
+        ppo(rescaled, STOCK),
+    ):
+        with pytest.raises(ValueError, match="cannot reproduce"):
+            SB3Ranker(model)
+
+
+def test_what_is_not_a_model_is_refused(fixtures, tmp_path):
+    whole = (fixtures / "slate_policy_v1.zip").read_bytes()
+    (tmp_path / "cut.zip").write_bytes(whole[: len(whole) // 2])
+    (tmp_path / "flipped.zip").write_bytes(whole[:500] + b"?" + whole[501:])
+    (tmp_path / "empty.zip").touch()
+    with zipfile.ZipFile(tmp_path / "photos.zip", "w") as archive:
+        archive.writestr("cat.txt", "")
+    for path in tmp_path.iterdir():
+        with pytest.raises(ValueError, match="not a Stable-Baselines3 model, or is truncated"):
+            SB3Ranker(path)
+    with pytest.raises(FileNotFoundError, match=r"model\.save"):
+        SB3Ranker(tmp_path / "absent.zip")
+    with pytest.raises(ValueError, match="SB3 model or the path"):
+        SB3Ranker(PPO)
