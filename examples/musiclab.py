@@ -33,9 +33,9 @@ UNSORTED: dict[str, dict[str, Any]] = {
     "songs": {"popularity": False, "position_bias": False},
     "+ popularity": {"position_bias": False},
 }
-SORTED = {
+SORTED: dict[str, dict[str, Any]] = {
     **UNSORTED,
-    "+ log position": {"position_bias": "log"},
+    "+ log position (default)": {},
     "+ each position": {"position_bias": "each"},
 }
 
@@ -63,7 +63,7 @@ def fit_worlds(logs: dict[int, pd.DataFrame], worlds: list[int], terms: dict[str
 
 
 def validation_loss(logs: dict[int, pd.DataFrame], terms: dict[str, Any]) -> float:
-    """The mean loss on each of worlds 1 to 4 after fitting the others. It picks the model."""
+    """The mean loss on each of worlds 1 to 4 after fitting the others."""
     losses = [
         fit_worlds(logs, [world for world in FITTED if world != left], terms).loss(logs[left])
         for left in FITTED
@@ -87,7 +87,7 @@ def outcomes(worlds: list[np.ndarray]) -> tuple[float, float]:
 
 
 def study(downloads: pd.DataFrame, is_sorted: bool, repeats: int) -> pd.DataFrame:
-    """One experiment: a row for each model, and one for the real worlds 5 to 8."""
+    """One experiment: a row for each model, and rows for the real worlds."""
     songs = {world: rows.song_index.to_numpy() for world, rows in downloads.groupby("world")}
     logs = {
         world: slate_log(songs[world], world, is_sorted and world != WITHOUT_COUNTS)
@@ -117,8 +117,9 @@ def study(downloads: pd.DataFrame, is_sorted: bool, repeats: int) -> pd.DataFram
             "unpredictability": means[1],
             "unpredictability sd": deviations[1],
         }
-    real = outcomes([np.bincount(songs[world], minlength=N_SONGS) for world in HELD_OUT])
-    rows["real"] = dict(zip(("Gini", "unpredictability"), real, strict=True))
+    for name, worlds in (("real, worlds 5-8", HELD_OUT), ("real, worlds 1-4", FITTED)):
+        real = outcomes([np.bincount(songs[world], minlength=N_SONGS) for world in worlds])
+        rows[name] = dict(zip(("Gini", "unpredictability"), real, strict=True))
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
@@ -137,7 +138,7 @@ def main() -> None:
     warnings.simplefilter("ignore", DataWarning)
     for experiment, rows in downloads.groupby("experiment"):
         table = study(rows, experiment == 2, arguments.repeats)
-        print(f"Experiment {experiment}: validation picks {table.validation.idxmin()!r}")
+        print(f"Experiment {experiment}")
         print(table.to_string(float_format="{:.4f}".format, na_rep=""), end="\n\n")
 
 

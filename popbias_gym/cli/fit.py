@@ -42,12 +42,12 @@ def fit(
 ) -> None:
     """Measure popularity bias in a slate log, and write report.html and a world to simulate."""
     with plain_messages():
-        import popbias_gym
         from popbias_gym.evaluation import fit_report
+        from popbias_gym.worlds.fitting.fit import fit as fit_log
 
         folder = out or Path("results", f"fit-{log.name.partition('.')[0]}")
         fit_report.check_folder(folder, log)
-        fitted = popbias_gym.fit(
+        fitted = fit_log(
             log,
             _split(features),
             cap_features=_split(cap_features),

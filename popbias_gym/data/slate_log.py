@@ -105,7 +105,7 @@ def read_slate_log(
     markets = table.ids.get("market", Ids(np.zeros(len(table), np.int32), [""]))
     is_hidden = _hidden_markets(table, markets_without_popularity)
     rounds = _rounds_in_order(table, markets.codes)
-    items, item_ids = _sorted_ids(table.ids["item"])
+    items, item_ids = table.ids["item"].in_id_order()
     is_selected = table.flags["selected"]
     positions = table.numbers.get("position", np.full(len(table), np.nan))
     _check_slates(table, rounds, items, is_selected)
@@ -149,12 +149,6 @@ def _hidden_markets(table: Table, wanted: Collection[object]) -> np.ndarray:
     return np.array([label in names for label in labels])
 
 
-def _sorted_ids(ids: Ids) -> tuple[IntArray, list[str]]:
-    """Codes renumbered by id, so that the order of rows does not count; 9 precedes 10."""
-    order = sorted(range(len(ids.labels)), key=lambda k: (len(ids.labels[k]), ids.labels[k]))
-    return np.argsort(order)[ids.codes], [ids.labels[code] for code in order]
-
-
 def _rounds_in_order(table: Table, market_codes: np.ndarray) -> IntArray:
     """Each row's round, numbered from 0 by market and then by time."""
     ids = table.ids["round"]
@@ -165,9 +159,12 @@ def _rounds_in_order(table: Table, market_codes: np.ndarray) -> IntArray:
     if (times := _as_times(ids.labels)) is not None:
         order = np.lexsort((times[label], market))
     if (order != as_written).any() and "prior_selections" not in table.numbers:
-        table.warn("the rounds are not in order of their ids, and were sorted by id to count")
+        table.warn(
+            "the rounds are out of order, and were sorted by id to rebuild the counts; if the "
+            "ids do not follow time, number the rounds so that they do"
+        )
     if "market" in table.ids:
-        by_name = _sorted_ids(Ids(market[order], table.ids["market"].labels))[0]
+        by_name, _ = Ids(market[order], table.ids["market"].labels).in_id_order()
         order = order[np.argsort(by_name, kind="stable")]
     return np.argsort(order)[rounds]
 

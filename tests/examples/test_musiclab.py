@@ -1,9 +1,12 @@
 import runpy
 from types import SimpleNamespace
 
+import gymnasium as gym
 import numpy as np
 import pandas as pd
 import pytest
+
+from agents import PopularityRanker
 
 pytestmark = pytest.mark.filterwarnings("ignore::popbias_gym.data.messages.DataWarning")
 
@@ -28,7 +31,7 @@ def test_made_up_worlds_without_influence_are_simulated_as_they_are(musiclab):
     songs = np.random.default_rng(0).choice(48, 9 * 200, p=shares / shares.sum())
     downloads = pd.DataFrame({"world": np.repeat(range(1, 10), 200), "song_index": songs})
     table = musiclab.study(downloads, False, 2)
-    assert table.Gini["songs"] == pytest.approx(table.Gini["real"], abs=0.05)
+    assert table.Gini["songs"] == pytest.approx(table.Gini["real, worlds 5-8"], abs=0.05)
     entropy = -np.average(np.log(shares / shares.sum()), weights=shares)
     assert table["held-out loss"]["songs"] == pytest.approx(entropy, abs=0.1)
 
@@ -39,6 +42,10 @@ def test_experiment_2_is_predicted(musiclab, real_data):
         world: musiclab.slate_log(rows.song_index.to_numpy(), world, world != 9)
         for world, rows in downloads.groupby("world")
     }
-    fitted = musiclab.fit_worlds(logs, musiclab.FITTED, {"position_bias": "each"})
+    fitted = musiclab.fit_worlds(logs, musiclab.FITTED, {})
     assert fitted.loss(pd.concat(logs[world] for world in musiclab.HELD_OUT)) <= 3.43
     assert "sorted by count" in fitted.caveats[0]
+    env = gym.make("PopularityBias-v0", world=fitted.world)
+    worlds = [musiclab.simulate(env, PopularityRanker(env, seed=s), 1000, s) for s in range(4)]
+    # Four worlds leave a standard error of 0.014, beside a shortfall of 0.037.
+    assert musiclab.outcomes(worlds)[0] == pytest.approx(0.510, abs=0.07)

@@ -30,7 +30,7 @@ _SORTED_PAIRS = 20
 _WORDS = {ITEM: "item effects", POSITION: "position bias", LEVEL: "the overall rate of selection"}
 _ADVICE = {
     POSITION: "Items keep to their positions; log some rounds in a shuffled order.",
-    ITEM: "Use item_effects=False, or drop what is fixed for each item.",
+    ITEM: "Switch item effects off, or drop what is fixed for each item.",
     FEATURE: "Drop a feature that the others determine.",
 }
 
@@ -112,7 +112,6 @@ def popularity_caveats(
 def _open_ends(estimates: tuple[Estimate, ...], table: pd.DataFrame, largest: float) -> list[str]:
     increment, cap = table.index[table.group == POPULARITY]
     at_once, never = open_ends(*estimates)
-    never |= table.estimate[increment] * largest < table.estimate[cap] * (1 - 1e-9)
     caveats = []
     if at_once:
         table.loc[increment, "high"] = np.inf
@@ -142,9 +141,9 @@ def extreme_item_caveats(solver: Solver, table: pd.DataFrame) -> list[str]:
                 table.loc[table.index[table.group == group][marked], end] = bound
             ids = list(design.item_ids[marked[design.column_of_item]])
             caveats.append(
-                f"The log bounds on one side only the effect of {counted(len(ids), 'item')} {word} "
-                f"selected when shown ({listed(ids)}); a weak penalty keeps such estimates finite. "
-                "With many rare items, use l2=1."
+                f"The log has {counted(len(ids), 'item')} {word} selected when shown "
+                f"({listed(ids)}). Such an item's effect is bounded on one side only, and a weak "
+                "penalty keeps its estimate finite. With many rare items, set l2 to 1."
             )
     return caveats
 

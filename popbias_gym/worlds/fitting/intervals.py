@@ -43,7 +43,7 @@ def popularity_intervals(estimate: Estimate, unbiased: Estimate, n_cap_features:
 
     def moments(knee: float, optimum: Optimum) -> FloatArray:
         both = np.array([optimum.popularity, np.sqrt(np.diag(optimum.covariance))])
-        return np.column_stack([both[:, 0] / knee, both[:, 1:] if n_cap_features else both])
+        return np.column_stack([both[:, 0] / knee, both])
 
     result = np.tile([0.0, -np.inf, np.inf], (2 + n_cap_features, 1))
     if len(estimate.best.popularity):

@@ -29,8 +29,8 @@ class Model(NamedTuple):
         linear, own = estimate.best.linear, estimate.best.popularity
         if len(own) == 0:
             return cls(design, linear)
-        cap = own[:2][-1] if design.options.popularity_cap else np.inf
-        return cls(design, linear, float(own[0] / estimate.knee), float(cap), own[2:])
+        cap = own[0] if design.options.popularity_cap else np.inf
+        return cls(design, linear, float(own[0] / estimate.knee), float(cap), own[1:])
 
     def disposition(self, log: SlateLog) -> FloatArray:
         """Shape (rows,)."""

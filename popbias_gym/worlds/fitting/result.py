@@ -11,7 +11,7 @@ from popbias_gym.data.messages import DataError, counted, listed
 from popbias_gym.data.slate_log import SlateLog
 from popbias_gym.data.table import Source
 from popbias_gym.worlds.fitting.prediction import HeldOut, Model, hold_out
-from popbias_gym.worlds.fitting.quantities import CAP_FEATURE, FEATURE, ITEM
+from popbias_gym.worlds.fitting.quantities import CAP_FEATURE, FEATURE, ITEM, POSITION
 from popbias_gym.worlds.fitting.tables import Tables
 from popbias_gym.worlds.fitting.world import fitted_world
 from popbias_gym.worlds.world import World
@@ -57,7 +57,8 @@ class Fit:
         design = self._model.design
         bias = pd.Series(design.position_bias(self._model.weights), design.places.astype(int))
         if design.position_form:
-            bias[1:] += 0 * self._estimates("position").to_numpy()  # Passes on the unknowns.
+            is_unknown = self._estimates(POSITION).isna().to_numpy()
+            bias.iloc[1:] = np.where(is_unknown, np.nan, bias.iloc[1:])
         return bias
 
     @property
@@ -147,7 +148,8 @@ def _notes(log: SlateLog, model: Model) -> list[str]:
         (
             0 < design.items.stop < n_items,
             f"Only the {design.items.stop - 1:,} most shown items have an effect of their own; the "
-            f"other {n_items - design.items.stop + 1:,} share one.",
+            f"other {n_items - design.items.stop + 1:,} share one, and their differences can "
+            "pass for popularity.",
         ),
         (log.unused, f"Columns not used: {listed(log.unused)}."),
     ]

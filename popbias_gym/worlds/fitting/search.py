@@ -3,6 +3,7 @@
 min(α·count, cap) has a kink, and its likelihood has local optima. Written as
 cap·min(count / knee, 1), with knee = cap / α, it is linear at each knee, where the likelihood has
 one optimum. So the search scans the knees, and keeps them all for the intervals.
+With cap features each knee keeps a kink, and its fit climbs from that of the nearest knee.
 """
 
 from itertools import pairwise
@@ -12,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from popbias_gym._checks import FloatArray
-from popbias_gym.worlds.fitting.solver import Optimum, Solver
+from popbias_gym.worlds.fitting.solver import Columns, Optimum, Solver
 
 # The ratio of one knee to the next in the first scan, and the least that is worth splitting.
 _FIRST_RATIO = 1.5
@@ -25,8 +26,8 @@ class Estimate(NamedTuple):
     """The best weights, and what the search met on the way.
 
     Attributes:
-        best: Its popularity weights are the cap alone, or with cap features (α·knee, cap, φ).
-        knee: The count at which the first popularity weight is earned.
+        best: Its popularity weights are the cap, then φ for the standardised cap features.
+        knee: cap / α.
         without: The best weights with no popularity.
         by_knee: The best weights at each knee tried, in rising order.
     """
@@ -52,8 +53,6 @@ def search(solver: Solver) -> Estimate:
         knees = scan.gaps()
     by_knee = dict(sorted(scan.found.items()))
     knee = max(by_knee, key=lambda knee: by_knee[knee].objective)
-    if options.cap_features:
-        return _with_cap_features(solver, scan, knee)
     by_knee[knee] = scan.add(knee, tolerance=1e-9, renew=True)
     return Estimate(by_knee[knee], knee, without, by_knee)
 
@@ -61,7 +60,7 @@ def search(solver: Solver) -> Estimate:
 def shows_popularity(estimate: Estimate) -> bool:
     """A likelihood-ratio test at 5%, which counts the knee as a parameter that was searched."""
     ratio = 2 * (estimate.best.objective - estimate.without.objective)
-    return bool(ratio > special.chdtri(max(len(estimate.best.popularity), 2), 0.05))
+    return bool(ratio > special.chdtri(len(estimate.best.popularity) + 1, 0.05))
 
 
 def shortfall(by_knee: dict[float, Optimum]) -> FloatArray:
@@ -73,17 +72,17 @@ def shortfall(by_knee: dict[float, Optimum]) -> FloatArray:
 class _Scan:
     def __init__(self, solver: Solver, without: Optimum) -> None:
         self.solver, self.without = solver, without
+        self.features = solver.design.cap_features(solver.log)
         self.found: dict[float, Optimum] = {}
 
     def add(self, knee: float, tolerance: float = 1e-3, renew: bool = False) -> Optimum:
         """Fit at one knee, from the weights at the nearest so far."""
-        linear, cap = self.without.linear, np.zeros(1)
+        linear, cap = self.without.linear, np.zeros(1 + len(self.features))
         if self.found:
             linear, cap, *_ = self.found[min(self.found, key=lambda k: abs(np.log(k / knee)))]
-        column = np.minimum(self.solver.log.counts / knee, 1)[None]
         best = max(optimum.objective for optimum in (self.without, *self.found.values()))
         optimum = self.solver.maximise(
-            lambda _: column,
+            self._columns(knee),
             linear,
             cap,
             tolerance=tolerance,
@@ -92,10 +91,25 @@ class _Scan:
         )
         if optimum.popularity[0] <= 0:
             optimum = optimum._replace(
-                linear=self.without.linear, popularity=np.zeros(1), objective=self.without.objective
+                linear=self.without.linear,
+                popularity=np.zeros_like(cap),
+                objective=self.without.objective,
             )
         self.found[knee] = optimum
         return optimum
+
+    def _columns(self, knee: float) -> Columns:
+        ramp = self.solver.log.counts / knee
+        if len(self.features) == 0:
+            column = np.minimum(ramp, 1)[None]
+            return lambda _: column
+
+        def columns(weights: FloatArray) -> FloatArray:
+            # The floor picks the rows past the knee while all weights are still 0.
+            capped = max(weights[0], 1e-9) * (ramp - 1) > weights[1:] @ self.features
+            return np.vstack([np.where(capped, 1, ramp), self.features * capped])
+
+        return columns
 
     def gaps(self) -> list[float]:
         """The knees still to try: beside each promising peak, and where the intervals end."""
@@ -116,28 +130,3 @@ class _Scan:
             if is_open and high / low > _FINEST_RATIO:
                 knees.append(float(np.sqrt(low * high)))
         return knees
-
-
-def _with_cap_features(solver: Solver, scan: _Scan, best_knee: float) -> Estimate:
-    """Climb from the best single cap, and from caps that few, half and most rows have reached."""
-    counts, features = solver.log.counts, solver.design.cap_features(solver.log)
-    reached = np.quantile(counts[counts > 0], [0.1, 0.5, 0.9]).tolist()
-    estimates = []
-    for knee in dict.fromkeys([best_knee, *reached]):
-
-        def columns(weights: FloatArray, knee: float = knee) -> FloatArray:
-            ramp = counts / knee
-            capped = weights[0] * ramp > weights[1] + weights[2:] @ features
-            return np.vstack([ramp * ~capped, capped, features * capped])
-
-        single = scan.add(knee)
-        cap = max(single.popularity[0], 0.1)
-        start = np.append([cap, cap], np.zeros(len(features)))
-        optimum = solver.maximise(columns, single.linear, start, tolerance=1e-3)
-        if optimum.popularity[0] > 0:
-            estimates.append((optimum, knee, columns))
-    if not estimates:
-        return Estimate(scan.without, 1.0, scan.without, {})
-    optimum, knee, columns = max(estimates, key=lambda found: found[0].objective)
-    best = solver.maximise(columns, optimum.linear, optimum.popularity, tolerance=1e-4, renew=True)
-    return Estimate(best, knee, scan.without, {})

@@ -1,7 +1,6 @@
 """A world that behaves as the fitted model does, with what the log could not tell assumed."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 from scipy import optimize, special
@@ -43,7 +42,7 @@ def fitted_world(log: SlateLog, model: Model, facts: Sequence[str]) -> World:
     slate_size = _usual_size(log)
     bias = design.position_bias(weights)[:slate_size] if design.position_form else np.zeros(1)
     return World.from_arrays(
-        name=f"fit of {Path(log.name).name}",
+        name="fitted",
         quality_features=quality_features,
         popularity_features=np.concatenate([np.ones((*rows.shape, 1)), ceiling_features], axis=2),
         theta=theta,
