@@ -32,25 +32,25 @@ class OptimalRanker(Ranker):
         if sampled_users is not None:
             sampled_users = _checks.whole_number("sampled_users", sampled_users, 1, MAX_PLAN_SIZE)
         self.sampled_users = sampled_users
+        self._plan: OptimalPlan | None = None
+        self._round = 0
         super().__init__(env, seed=seed)
         if env is not None:
             self.reset(self.problem, self.rng)
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
-        known = getattr(self, "_from_nothing", None)
-        if known is None or known.world is not self.world:
-            self._from_nothing = OptimalPlan(self.world, sampled_users=self.sampled_users)
+        # A plan outlives its episode, as solving costs far more than playing.
+        if self._plan is None or self._plan.world is not self.world:
+            self._plan = OptimalPlan(self.world, sampled_users=self.sampled_users)
         super().reset(problem, rng)
-        self._plan: OptimalPlan | None = None
         self._round = 0
 
     def rank(self, context: Context) -> IntArray:
         counts = context.selection_counts
-        if self._plan is None:
-            fresh = not np.any(counts)
-            self._plan = (
-                self._from_nothing if fresh else OptimalPlan(self.world, counts, self.sampled_users)
-            )
+        if self._plan is None or (
+            not self._round and not np.array_equal(counts, self._plan.counts)
+        ):
+            self._plan = OptimalPlan(self.world, counts, self.sampled_users)
         features = context.quality_features, context.popularity_features
         return self._plan.slate(features, counts, self._round)
 

@@ -44,7 +44,7 @@ class OptimalPlan:
     ) -> None:
         _check_increments(world)
         self.world = world
-        self._counts = np.zeros(world.n_items) if counts is None else _checked(world, counts)
+        self.counts = np.zeros(world.n_items) if counts is None else _checked(world, counts)
         n_users = sampled_users or _count_users(world.users)
         _check_size(world, n_users, n_states=1)
         self._users = world.users.sample(n_users) if sampled_users else _all_users(world.users)
@@ -52,7 +52,7 @@ class OptimalPlan:
         self._quality, self._ceiling = (np.array(part) for part in zip(*scores, strict=True))
         # A user outside a sample may have a higher ceiling than any within it.
         highest = world.popularity_cap if sampled_users else _highest_ceilings(world, self._ceiling)
-        self._levels = _count_levels(world, self._counts, highest)
+        self._levels = _count_levels(world, self.counts, highest)
         _check_size(world, n_users, math.prod(self._levels.tolist()))
 
     @cached_property
@@ -68,7 +68,7 @@ class OptimalPlan:
 
     def slate(self, features: Features, counts: ArrayLike, round_index: int) -> IntArray:
         """The optimal slate for a user. From the last round on, it looks no further ahead."""
-        further = _checked(self.world, counts) - self._counts
+        further = _checked(self.world, counts) - self.counts
         if (further < 0).any():
             raise ValueError("selection counts fell within an episode; call reset to start anew")
         state = 0
@@ -93,7 +93,7 @@ class OptimalPlan:
 
     @cached_property
     def _process(self) -> Process:
-        world, increments, counts = self.world, self.world.increments, self._counts
+        world, increments, counts = self.world, self.world.increments, self.counts
         own, extras = replace(increments, outside=0.0).tables(world.n_items)
         summed = own * (np.log1p(counts) if increments.growth == "log" else counts)
         successor, sums, skills = tabulate_states(

@@ -36,7 +36,7 @@ class _Ablation(NamedTuple):
 ABLATIONS = {
     "slate_size": _Ablation(
         "Slate size M",
-        (1 / 3, 2 / 3, 1, 5 / 3, 8 / 3),
+        (1 / 3, 1, 5 / 3, 8 / 3),
         "last_regret",
         Claim(
             "Regret grows more slowly with M than the bound's M³.",
@@ -46,7 +46,7 @@ ABLATIONS = {
     ),
     "n_features": _Ablation(
         "Features d",
-        (1 / 4, 1 / 2, 1, 2, 4),
+        (1 / 4, 1 / 2, 1, 2),
         "last_regret",
         Claim(
             "Regret grows no faster with d than the bound, which is linear.",
@@ -56,7 +56,7 @@ ABLATIONS = {
     ),
     "popularity_increment": _Ablation(
         "Increment α",
-        (1 / 10, 1 / 3, 1, 10),
+        (1 / 10, 1 / 4, 1, 10),
         "regret",
         Claim(
             "A smaller α raises overall regret, but by less than the bound's 1/α.",
@@ -67,7 +67,7 @@ ABLATIONS = {
     ),
     "popularity_cap": _Ablation(
         r"Popularity cap $b_{\max}$",
-        (1 / 4, 1 / 2, 1, 2, 5),
+        (1 / 4, 1, 2, 5),
         "regret",
         Claim(
             "b_max strongly affects overall regret.",

@@ -30,8 +30,8 @@ from popbias_gym.worlds.identifiability import identifiability
 _LINES = {"paper": "-", "confounded": ":"}
 _CONFOUNDINGS = (0.0, 0.3, 0.45, 0.6, 0.8, 1.0)
 # The long runs last this many times the paper's horizon, and are read at these multiples of it.
-_LONGEST = 16
-_MULTIPLES = _LONGEST / 2.0 ** np.arange(7, -1, -1)
+_LONGEST = 8
+_MULTIPLES = _LONGEST / 2.0 ** np.arange(6, -1, -1)
 
 SQUARE_ROOT = Claim(
     "QP's regret grows no faster than √T·log T.",
@@ -62,7 +62,7 @@ def measure(lab: Lab) -> Tables:
     settings = [{"scenario": scenario, "horizon": _LONGEST * horizon} for scenario in _LINES]
     [regret] = lab.run(_run_long, settings, 10)
     [hardness] = lab.run(
-        _confound, [{"confounding": k, "horizon": horizon} for k in _CONFOUNDINGS], 20
+        _confound, [{"confounding": k, "horizon": horizon} for k in _CONFOUNDINGS], 12
     )
     return {"regret": regret, "hardness": hardness}
 

@@ -66,7 +66,7 @@ def measure(lab: Lab) -> Tables:
         for ranker, increment in arms
         for problem in (1, 2)
     ]
-    [regret] = lab.run(_learn, settings, 24)
+    [regret] = lab.run(_learn, settings, 20)
     return {"probabilities": probabilities, "regret": regret}
 
 

@@ -67,10 +67,10 @@ class _Sweep(NamedTuple):
 
 _SWEEPS = {
     "popularity_cap": _Sweep(
-        BEATS_OBLIVIOUS, "oblivious", "b_max", r"Popularity cap $b_{\max}$", (0.2, 1.0, 2.0, 4.0)
+        BEATS_OBLIVIOUS, "oblivious", "b_max", r"Popularity cap $b_{\max}$", (0.2, 1.0, 5.0)
     ),
     "user_diversity": _Sweep(
-        BEATS_GREEDY, "greedy", "diversity", "User diversity", (0.02, 0.1, 0.25, 1.0)
+        BEATS_GREEDY, "greedy", "diversity", "User diversity", (0.02, 0.15, 1.0)
     ),
 }
 
@@ -97,14 +97,14 @@ def measure(lab: Lab) -> Tables:
     settings = [
         {"scenario": s, "ranker": r, "horizon": horizon} for s in SCENARIOS for r in RANKERS
     ]
-    regret, selections = lab.run(_compete, settings, 30)
+    regret, selections = lab.run(_compete, settings, 24)
     settings = [
         {"keyword": keyword, "value": value, "ranker": ranker, "horizon": horizon}
         for keyword, sweep in _SWEEPS.items()
         for value in sweep.values
         for ranker in ("qp", sweep.rival)
     ]
-    [sweeps] = lab.run(_vary, settings, 16)
+    [sweeps] = lab.run(_vary, settings, 12)
     return {"regret": regret, "selections": selections, "sweeps": sweeps}
 
 

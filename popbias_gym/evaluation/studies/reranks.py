@@ -114,8 +114,8 @@ def measure(lab: Lab) -> Tables:
     ]
     [pairs] = lab.run(_two_items, settings, 400)
     [even] = lab.run(_two_items, [{"p": _EVEN, "q": _EVEN, "horizon": lab.rounds(2000)}], 100)
-    settings = [{"rank_bias": name, "horizon": lab.rounds(50_000)} for name in _RANK_BIASES]
-    [many] = lab.run(_many_items, settings, 10)
+    biases = [{"rank_bias": name, "horizon": lab.rounds(50_000)} for name in _RANK_BIASES]
+    [many] = lab.run(_many_items, biases, 10)
     return {"pairs": pairs, "even": even, "many": many}
 
 
@@ -162,9 +162,12 @@ def draw(tables: Tables) -> Iterator[Plot]:
     shares.plot(p, q, **GUIDE)
     shares.set(title="Two items: shares", xlabel=along, ylabel="Selections / rounds")
 
-    _draw_mean(reranks, tables["pairs"], "reranks", "p", "simulated")
+    counts = by_seed(tables["pairs"], "reranks", "p")
+    mean, low, _ = mean_interval(counts)
+    colour = colour_of("popularity")
+    reranks.errorbar(counts.columns, mean, mean - low, fmt="o", color=colour, label="simulated")
     reranks.plot(p, expected_reranks(p, q), label="p·q / (p² − q²)", **GUIDE)
-    reranks.plot(p, printed_bound(p, q), label="printed bound", **dict(GUIDE, linestyle=":"))
+    reranks.plot(p, printed_bound(p, q), label="printed bound", color=GUIDE["color"], linestyle=":")
     reranks.set(title="Two items: reranks", xlabel=along, ylabel="Mean reranks")
 
     for name, marker in zip(_RANK_BIASES, "os", strict=True):

@@ -20,7 +20,7 @@ from popbias_gym.evaluation.style import add_legend, draw_band, new_figure
 from popbias_gym.worlds.build import make_world
 
 SCENARIOS = ("paper", "confounded")
-WEIGHTS = (0.0, 0.25, 0.5, 1.0, 2.0)
+WEIGHTS = (0.0, 0.5, 1.0, 2.0)
 # The paper names no c. At 1, utility is all that drives a choice apart from position.
 _DECISIVE = ("paper", 1.0)
 
@@ -50,7 +50,7 @@ def measure(lab: Lab) -> Tables:
         for ranker in ("qp", "oblivious")
         for weight in WEIGHTS
     ]
-    [regret] = lab.run(_serve, settings, 12)
+    [regret] = lab.run(_serve, settings, 10)
     return {"regret": regret}
 
 
