@@ -21,16 +21,17 @@ from popbias_gym.model.slates import saturated_slate
 # The prior, in units of the problem's bounds. It lets the average item's quality and ceiling range
 # widely, and expects the differences between items to be moderate.
 _THETA_SPREAD, _MEAN_QUALITY_SPREAD = 0.5, 0.7
-_MEAN_CEILING, _MEAN_CEILING_SPREAD, _PHI_SPREAD = 0.4, 0.5, 0.2
-_LOG_INCREMENT_ABOVE_BOUND, _LOG_INCREMENT_SPREAD = 0.5, 1.0
-_ITEM_SPREAD = 0.0
+_MEAN_CEILING, _MEAN_CEILING_SPREAD, _PHI_SPREAD = 0.25, 0.5, 0.12
+_LOG_INCREMENT_ABOVE_BOUND, _LOG_INCREMENT_SPREAD = 0.8, 1.0
+# A wider blur lowers the mean popularity so much that the fit raises the ceilings to make up.
+_LARGEST_BLUR = 0.5
 
 
 class _DynamicRanker(LearningRanker):
     """A Gaussian posterior over θ, φ and log α, centred on the most probable values."""
 
     _follows_growth = True
-    _arrays: ClassVar[tuple[str, ...]] = ("_typical_features", "_has_prior")
+    _arrays: ClassVar[tuple[str, ...]] = ("_quality_scale", "_popularity_scale")
 
     def __init__(self, env: Any, exploration: float, seed: int) -> None:
         self.exploration = _checks.number("exploration", exploration, 0)
@@ -38,47 +39,60 @@ class _DynamicRanker(LearningRanker):
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         super().reset(problem, rng)
-        self._typical_features = np.zeros(problem.n_popularity_features)
-        self._has_prior = np.zeros((), bool)
+        # From the first user's features; see `_scale`.
+        self._quality_scale = np.zeros(self._n_quality + 1)
+        self._popularity_scale = np.zeros(problem.n_popularity_features + 1)
 
     def _see(self, context: Context, saturated: bool) -> Seen:
         seen = super()._see(context, saturated)
-        if not self._has_prior:
-            self._set_prior(*super()._see(context, saturated=True)[:2])
+        if not self._quality_scale[0]:
+            self._quality_scale[:], self._popularity_scale[:] = _scale(seen[0]), _scale(seen[1])
+            self._estimator.set_prior(*self._prior(self.problem.popularity_cap))
+            self._match_blur_to_doubt()
         return seen
 
-    def _set_prior(self, quality: FeatureArray, popularity: FeatureArray) -> None:
-        """The prior waits for the first user, whose features give it its scale."""
-        problem, estimator = self.problem, self._estimator
-        slots = problem.slate_size if len(self._form) == 2 else 1
-        direction, _ = _mean_direction(quality)
+    def _learn(self, seen: Seen, slate: IntArray, position: int) -> None:
+        estimator = self._estimator
+        if estimator.observe(*seen, slate, position):
+            # b_max is only a bound, so the prior narrows to the ceilings that the data allow.
+            likely_cap = min(2 * math.hypot(*self._mean_ceiling()), self.problem.popularity_cap)
+            estimator.prior_mean, estimator.prior_precision = self._prior(likely_cap)
+            self._match_blur_to_doubt()
+            # Without the bound, a slow rise to a ceiling out of reach is a false optimum.
+            least = self.problem.min_increment
+            estimator.refit(floor=math.log(least) if least else None)
+            self._match_blur_to_doubt()
+
+    def _prior(self, likely_cap: float) -> tuple[FloatArray, FloatArray]:
+        """The mean and precision of ψ before any data."""
+        problem, n_blocks = self.problem, self._estimator.n_blocks
+        cap, slots = max(problem.popularity_cap, 1e-6), self._slots
+        likely_cap = max(likely_cap, cap / 100)
+        direction = self._quality_scale[1:]
         theta = _THETA_SPREAD**2 * np.eye(len(direction)) / max(len(direction), 1)
         theta += _MEAN_QUALITY_SPREAD**2 * np.outer(direction, direction)
-        direction, length = _mean_direction(popularity)
-        phi = _PHI_SPREAD**2 * np.eye(len(direction))
-        phi += _MEAN_CEILING_SPREAD**2 * np.outer(direction, direction)
-        cap = max(problem.popularity_cap, 1e-6)
-        unit = cap / length / slots
-        block_mean = np.append(np.zeros(self._n_quality), _MEAN_CEILING * unit * direction)
+        unit, direction = 1 / (self._popularity_scale[0] * slots), self._popularity_scale[1:]
+        phi = (_PHI_SPREAD * likely_cap) ** 2 * np.eye(len(direction))
+        phi += (_MEAN_CEILING_SPREAD * cap) ** 2 * np.outer(direction, direction)
+        mean = np.append(np.zeros(self._n_quality), _MEAN_CEILING * likely_cap * unit * direction)
         block = block_diag(theta * problem.quality_norm**2 / slots, phi * unit**2)
         log_increment = math.log(problem.min_increment or cap / 100) + _LOG_INCREMENT_ABOVE_BOUND
-        estimator.set_prior(
-            np.append(np.tile(block_mean, estimator.n_blocks), log_increment),
-            block_diag(*[np.linalg.inv(block)] * estimator.n_blocks, _LOG_INCREMENT_SPREAD**-2),
+        return (
+            np.append(np.tile(mean, n_blocks), log_increment),
+            block_diag(*[np.linalg.inv(block)] * n_blocks, _LOG_INCREMENT_SPREAD**-2),
         )
-        self._typical_features[:], self._has_prior[...] = direction * length, True
-        self._match_blur_to_doubt()
+
+    def _mean_ceiling(self) -> tuple[float, float]:
+        """The average item's ceiling, and its standard deviation."""
+        estimator = self._estimator
+        features = self._popularity_scale[0] * self._popularity_scale[1:] * self._slots
+        block = np.append(np.zeros(self._n_quality), features / estimator.n_blocks)
+        weights = np.append(np.tile(block, estimator.n_blocks), 0)
+        return weights @ estimator.mean, math.sqrt(abs(weights @ estimator.covariance @ weights))
 
     def _match_blur_to_doubt(self) -> None:
-        covariance, phi = self._estimator.covariance, slice(self._n_quality, self._width)
-        ceiling = self._typical_features @ covariance[phi, phi] @ self._typical_features
-        self._estimator.blur[:] = np.sqrt(np.abs([covariance[-1, -1] + _ITEM_SPREAD**2, ceiling]))
-
-    def _learn(self, seen: Seen, slate: IntArray, position: int) -> None:
-        if self._estimator.observe(*seen, slate, position):
-            self._match_blur_to_doubt()
-            self._estimator.refit()
-            self._match_blur_to_doubt()
+        log_increment = math.sqrt(abs(self._estimator.covariance[-1, -1]))
+        self._estimator.blur[:] = log_increment, min(self._mean_ceiling()[1], _LARGEST_BLUR)
 
 
 class DynamicQPRanker(_DynamicRanker):
@@ -126,10 +140,10 @@ class ThompsonRanker(_DynamicRanker):
         return saturated_slate(quality, ceiling, estimator.rank_bias, utility, 0.0)
 
 
-def _mean_direction(features: FeatureArray) -> tuple[FloatArray, float]:
-    """The items' mean features in units of their root-mean-square length, and that length."""
+def _scale(features: FeatureArray) -> FloatArray:
+    """The root-mean-square length of the items' features, then their mean in that unit."""
     length = math.sqrt(np.square(features, dtype=np.float64).sum(1).mean()) or 1.0
-    return features.mean(0, dtype=np.float64) / length, length
+    return np.append(length, features.mean(0, dtype=np.float64) / length)
 
 
 @kernel

@@ -23,7 +23,8 @@ class QPRanker(LearningRanker):
     Args:
         exploration: The bonus is this × ‖x(user, slate)‖ in the norm of V⁻¹. It stands for the
             paper's multiple of γ_t, which is thousands of times any slate's value.
-        regularisation: λ × L_q², so that it suits any length of θ. L_q is 1 in the scenarios.
+        regularisation: λ is this × d_q / L_q for θ, and this × d_p / L_p for φ. One λ for both
+            would hold a large φ back, and so credit popularity to quality.
         saturation: τ_min: a round is learned from only if every item shown has been selected
             this often. By default ⌈b_max / α_min⌉, at which saturation is certain.
     """
@@ -35,7 +36,7 @@ class QPRanker(LearningRanker):
         env: Any = None,
         *,
         exploration: float = 0.7,
-        regularisation: float = 32.0,
+        regularisation: float = 6.0,
         saturation: float | None = None,
         seed: int = 0,
     ) -> None:
@@ -48,11 +49,7 @@ class QPRanker(LearningRanker):
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         super().reset(problem, rng)
-        regularisation, self._threshold = self._settings(problem)
         size = len(self._estimator.mean)
-        self._design = regularisation * np.eye(size)
-        self._design_inverse = np.eye(size) / regularisation
-        self._estimator.set_prior(np.zeros(size), self._design.copy())
         # Each position's θ has a ball of its own, and so has its φ.
         n_positions = self._form[0] if self._form else 1
         in_phi = np.arange(size) % max(self._width, 1) >= self._n_quality
@@ -61,12 +58,19 @@ class QPRanker(LearningRanker):
         if problem.skill_selections:
             # The gain from skill joins θ, and the bound that is told leaves it out.
             self._radius[::2] *= 2
+        self._threshold, penalties = self._gate(), self._penalties()
+        self._design, self._design_inverse = np.diag(penalties), np.diag(1 / penalties)
+        self._estimator.set_prior(np.zeros(size), np.diag(penalties))
 
-    def _settings(self, problem: Problem) -> tuple[float, float]:
-        """λ and τ_min."""
-        certain = math.ceil(_selections_to_saturate(problem) - 1e-9)
-        threshold = certain if self.saturation is None else self.saturation
-        return self.regularisation / problem.quality_norm**2, threshold
+    def _penalties(self) -> FloatArray:
+        """λ for each parameter."""
+        per_ball = np.bincount(self._ball, minlength=len(self._radius)) / self._radius
+        return self.regularisation * per_ball[self._ball]
+
+    def _gate(self) -> float:
+        """τ_min."""
+        certain = math.ceil(_selections_to_saturate(self.problem) - 1e-9)
+        return certain if self.saturation is None else self.saturation
 
     def rank(self, context: Context) -> IntArray:
         quality_features, popularity_features, _ = self._see(context, saturated=True)
@@ -117,7 +121,7 @@ class GreedyRanker(QPRanker):
         self,
         env: Any = None,
         *,
-        regularisation: float = 32.0,
+        regularisation: float = 6.0,
         saturation: float | None = None,
         seed: int = 0,
     ) -> None:
@@ -136,7 +140,7 @@ class ObliviousRanker(QPRanker):
         env: Any = None,
         *,
         exploration: float = 1.0,
-        regularisation: float = 32.0,
+        regularisation: float = 6.0,
         seed: int = 0,
     ) -> None:
         super().__init__(
@@ -172,10 +176,18 @@ class QPTheoryRanker(QPRanker):
         # The users in `_moments`, and ρ_min as last estimated.
         self._running = np.zeros(2)
 
-    def _settings(self, problem: Problem) -> tuple[float, float]:
+    @property
+    def _norm_bound(self) -> float:
+        """L. Theorem 3 sets λ = 1/√L."""
+        return self.problem.quality_norm + self.problem.popularity_norm
+
+    def _penalties(self) -> FloatArray:
+        return np.full(len(self._ball), self._norm_bound**-0.5)
+
+    def _gate(self) -> float:
+        problem = self.problem
         confidence = math.log(problem.n_items / self.failure_probability)
-        threshold = 8 * problem.slate_size * _selections_to_saturate(problem) * confidence
-        return (problem.quality_norm + problem.popularity_norm) ** -0.5, threshold
+        return 8 * problem.slate_size * _selections_to_saturate(problem) * confidence
 
     def _spread(self, quality: FeatureArray, popularity: FeatureArray) -> FloatArray:
         features, width = np.hstack([quality, popularity], dtype=np.float64), self._width
@@ -198,11 +210,10 @@ class QPTheoryRanker(QPRanker):
 
     def _bonus_scale(self) -> float:
         """(4√M + 1/√(1 − ρ_min)) · γ_t(δ)."""
-        problem = self.problem
-        size, width, (regularisation, _) = problem.slate_size, self._width, self._settings(problem)
-        width = max(width * size if len(self._form) == 2 else width, 1)
+        size, width, regularisation = self.problem.slate_size, self._width, self._norm_bound**-0.5
+        width = max(width * self._slots, 1)
         growth = size * width * math.log1p((self._round + 1) / (regularisation * width))
-        bias = math.sqrt(regularisation * size) * (problem.quality_norm + problem.popularity_norm)
+        bias = math.sqrt(regularisation * size) * self._norm_bound
         noise = 2 * math.sqrt(growth - math.log(self.failure_probability))
         # Where Assumption 5 fails the printed bonus is infinite; a huge one ranks the same.
         hardness = max(1 - self._running[1], 1e-12) ** -0.5

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from agents.learning import storage
 from agents.learning.estimator import Estimator
+from agents.learning.linear_model import increment
 from popbias_gym import Context, Problem, Ranker, _checks
 from popbias_gym._checks import FeatureArray, FloatArray, IntArray
 from popbias_gym._files import PathLike
@@ -70,6 +71,8 @@ class LearningRanker(Ranker):
         # A private copy, as the kernels rely on its sizes.
         super().reset(dataclasses.replace(problem), rng)
         self._form, self._n_quality, self._width = form, n_quality, width
+        # The items whose features act on one position.
+        self._slots = problem.slate_size if problem.parameters == "slate" else 1
         self._shapes = (
             (problem.n_items, problem.n_quality_features),
             (problem.n_items, problem.n_popularity_features),
@@ -129,7 +132,7 @@ class LearningRanker(Ranker):
         popularity = ceiling = linear(popularity_features, slice(self._n_quality, self._width))
         if self._follows_growth:
             reach = z * math.sqrt(covariance[-1, -1])
-            increments = np.exp(psi[-1] + np.array([0, -reach, reach]))
+            increments = [increment(psi[-1] + shift) for shift in (0, -reach, reach)]
             ends = np.minimum(np.outer(increments, counts), np.maximum(ceiling, 0))
             popularity = Interval(*ends)
         return Estimates(quality, popularity, ceiling)

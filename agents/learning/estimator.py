@@ -28,6 +28,10 @@ class _Fit(NamedTuple):
     gradient: FloatArray
     precision: FloatArray
 
+    def newton_step(self, floor: float | None) -> FloatArray:
+        covariance = _inverse(self.precision)
+        return _raised(self.psi + covariance @ self.gradient, covariance, floor) - self.psi
+
 
 class Estimator:
     """One Newton step for each round, and full refits at geometric intervals.
@@ -99,17 +103,21 @@ class Estimator:
             return True
         return False
 
-    def refit(self) -> None:
-        """Fisher scoring on all kept rounds, until a step promises next to nothing."""
-        fit = self._evaluate(self.mean)
-        step = _inverse(fit.precision) @ fit.gradient
+    def refit(self, floor: float | None = None) -> None:
+        """Fisher scoring on all kept rounds, until a step promises next to nothing.
+
+        Args:
+            floor: A lower bound on the last parameter.
+        """
+        fit = self._evaluate(_raised(self.mean, self.covariance, floor))
+        step = fit.newton_step(floor)
         for _ in range(_MAX_EVALUATIONS):
             if step @ fit.gradient < _TOLERANCE:
                 fit = fit._replace(psi=fit.psi + step)
                 break
             trial = self._evaluate(fit.psi + step)
             if trial.objective > fit.objective:
-                fit, step = trial, _inverse(trial.precision) @ trial.gradient
+                fit, step = trial, trial.newton_step(floor)
             else:
                 step /= 3
         self.mean, self.covariance = fit.psi, _inverse(fit.precision)
@@ -146,8 +154,15 @@ class Estimator:
         )
 
 
+def _raised(psi: FloatArray, covariance: FloatArray, floor: float | None) -> FloatArray:
+    """The most probable point of a Gaussian around ψ whose last entry is at least `floor`."""
+    if floor is None or psi[-1] >= floor or not covariance[-1, -1] > 0:
+        return psi
+    return psi + covariance[-1] * (floor - psi[-1]) / covariance[-1, -1]
+
+
 def _inverse(matrix: FloatArray) -> FloatArray:
-    """The inverse of a positive definite matrix, whose weakest directions rounding may have lost."""
+    """Invert a positive definite matrix, whose weakest directions rounding may have lost."""
     inverse = np.linalg.inv(matrix + np.diag(matrix.diagonal()) * 1e-12)
     return np.ascontiguousarray((inverse + inverse.T) / 2)
 

@@ -63,7 +63,7 @@ RECIPES = {
     "low_diversity": replace(_CONFOUNDED, quality_scale=0.6, user_diversity=0.05),
     "no_popularity": replace(_CONFOUNDED, popularity_cap=0.0),
     "position_only": replace(_PAPER, quality_scale=0.0, popularity_cap=0.0),
-    # The interactions hold about a quarter of the variance of quality, and an item meets a typical
+    # The interactions hold about a fifth of the variance of quality, and an item meets a typical
     # ceiling after some 400 selections.
     "misspecified": replace(
         _CONFOUNDED, interaction_scale=1.0, popularity_growth="log", popularity_increment=0.25
