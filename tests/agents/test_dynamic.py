@@ -1,0 +1,102 @@
+import dataclasses
+
+import numpy as np
+import pytest
+from scipy import optimize
+from scipy.special import log_softmax
+
+import popbias_gym
+from agents import Context, DynamicQPRanker
+from agents.dynamic import _shifted
+from agents.learning.linear_model import capped
+from popbias_gym import PopularityBiasEnv, best_slate
+
+
+@pytest.mark.parametrize(("earned", "ceiling"), [(0.5, 1.0), (1.0, 1.1), (1.3, 1.2), (9.0, 1.0)])
+def test_the_blurred_minimum_is_the_mean_under_gaussian_doubt(earned, ceiling):
+    ceilings = np.random.default_rng(0).normal(ceiling, 0.3, 200_000)
+    sampled = np.minimum(earned, ceilings).mean(), (earned < ceilings).mean()
+    assert capped(earned, ceiling, np.array([0, 0.3])) == pytest.approx(sampled, abs=0.004)
+
+
+def test_the_estimate_is_within_a_standard_error_of_scipys_for_the_sharp_minimum(play):
+    env = PopularityBiasEnv("confounded", n_items=100, n_features=2, popularity_increment=0.05)
+    ranker = DynamicQPRanker(env)
+    played, _ = play(ranker, env, env.reset(seed=0)[0], 3000)
+    x_q, x_p, counts = (np.array([each[0][k][each[1]] for each in played], float) for k in range(3))
+    positions, estimator = [info["position"] for *_, info in played], ranker._estimator
+
+    def loss(psi):
+        popularity = np.minimum(np.exp(psi[4]) * counts, x_p @ psi[2:4])
+        disposition = np.pad(x_q @ psi[:2] + popularity + env.world.rank_bias, ((0, 0), (0, 1)))
+        gap = psi - estimator.prior_mean
+        log_chances = log_softmax(disposition, axis=1)[range(3000), positions]
+        return gap @ estimator.prior_precision @ gap / 2 - log_chances.sum()
+
+    full = optimize.minimize(loss, [*env.world.theta, *env.world.phi, np.log(0.05)]).x
+    assert (np.abs(estimator.mean - full) < np.sqrt(estimator.covariance.diagonal())).all()
+
+
+def test_the_slate_is_best_once_quality_is_raised_by_what_showing_would_reveal(play):
+    env = PopularityBiasEnv("confounded", popularity_utility=0.3)
+    ranker, (observation, _) = DynamicQPRanker(env, exploration=2), env.reset(seed=0)
+    for _ in range(30):
+        _, observation = play(ranker, env, observation, 20)
+        x_q, x_p, counts = context = Context.from_observation(observation)
+        psi, covariance = ranker._estimator.mean, ranker._estimator.covariance
+        ceiling, earned = x_p @ psi[8:16], np.exp(psi[16]) * counts.astype(float)
+        rising = (earned < ceiling) | (counts == 0)
+        slopes = np.column_stack([x_q, x_p * ~rising[:, None], earned * rising])
+        revealed = np.abs((x_q @ covariance[:8] * slopes).sum(1))
+        quality = x_q @ psi[:8] + 2 * revealed / np.sqrt((slopes @ covariance * slopes).sum(1))
+        expected = best_slate(quality + 0.3 * ceiling, quality + ceiling, env.world.rank_bias)
+        assert ranker.rank(context).tolist() == expected.tolist()
+
+
+def test_it_learns_the_increment_and_ceilings_under_bounds_loose_by_five(play):
+    for seed in range(6):
+        env = PopularityBiasEnv("confounded", world_seed=seed)
+        ranker = DynamicQPRanker(
+            dataclasses.replace(env.problem, min_increment=0.03, popularity_cap=15)
+        )
+        context = play(ranker, env, env.reset(seed=seed)[0], 2000)[0][-1][0]
+        estimates = ranker.estimates(context._replace(selection_counts=np.ones(50)))
+        assert estimates.popularity.mean == pytest.approx(0.15, rel=0.5)
+        assert estimates.ceiling.mean.mean() == pytest.approx(1.5, abs=0.4)
+
+
+def test_thompsons_draws_use_the_cholesky_factor():
+    mean, noise, *rows = np.random.default_rng(0).normal(size=(9, 5))
+    covariance = np.cov(rows, rowvar=False)
+    expected = mean + np.linalg.cholesky(covariance) @ noise
+    np.testing.assert_allclose(_shifted(mean, covariance, noise), expected)
+
+
+def test_learning_from_every_round_beats_the_papers_ranker():
+    names = ["dynamic-qp", "thompson", "qp"]
+    results = popbias_gym.benchmark(
+        names, scenario="confounded", seeds=4, horizon=3000, progress=False
+    )
+    regret = results.runs.groupby("ranker").regret.mean()
+    assert regret["dynamic-qp"] < 0.5 * regret["qp"]
+    assert regret["thompson"] < 0.8 * regret["qp"]
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"parameters": "per_position"},
+        {"parameters": "slate"},
+        {"skill_gain": 1.0},
+        {"popularity_utility": 1.0},
+    ],
+    ids=str,
+)
+def test_learners_learn_in_the_general_model(keywords):
+    names = ["dynamic-qp", "thompson", "qp", "random"]
+    small = {"scenario": "confounded", "n_items": 8, "n_features": 2, "slate_size": 2}
+    runs = popbias_gym.benchmark(
+        names, seeds=2, horizon=3000, progress=False, **small, **keywords
+    ).runs
+    second_half = (runs.regret - runs.regret_first_half).groupby(runs.ranker).mean()
+    assert (second_half.drop("random") < 0.3 * second_half["random"]).all()
