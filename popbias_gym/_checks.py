@@ -15,6 +15,8 @@ FloatArray = NDArray[np.float64]
 FeatureArray = NDArray[np.float32]
 IntArray = NDArray[np.int64]
 
+_INT64 = np.dtype(np.int64)
+
 
 def whole_number(name: str, value: Any, low: int, high: int) -> int:
     """Return `value` as an int within [low, high]."""
@@ -93,6 +95,13 @@ def slate_fits(slate_size: int, n_items: int) -> None:
 
 def item_ids(name: str, value: Any, shape: tuple[int, ...], n_items: int) -> IntArray:
     """Return a fresh int64 copy of a slate, or of a batch of slates, with every id in range."""
+    # What a sampled action or a ranker gives; it is checked in every round, so it goes first.
+    if type(value) is np.ndarray and value.dtype is _INT64 and value.shape == shape:
+        for item in value.tolist() if len(shape) == 1 else (value.min(), value.max()):
+            if not 0 <= item < n_items:
+                break
+        else:
+            return value.copy()
     try:
         raw = np.asarray(value)
     except ValueError as error:
@@ -104,7 +113,6 @@ def item_ids(name: str, value: Any, shape: tuple[int, ...], n_items: int) -> Int
             f"{name} has shape {raw.shape} where {shape} is needed; "
             f"the length of a slate is slate_size={shape[-1]}"
         )
-    # On a handful of ids, Python is several times quicker than NumPy's reductions.
     for item in raw.ravel().tolist():
         if item % 1:
             cause = "NaN or infinite" if not math.isfinite(item) else "fractional"

@@ -6,6 +6,7 @@ without fast-math, so that a seed gives the same trajectory whatever the process
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -27,6 +28,18 @@ def kernel(function: _Function) -> _Function:
         # Numba watches only a kernel's own file, and would keep stale copies of its callees.
         compiled._cache._cache_file._source_stamp = stamp
     return cast(_Function, compiled)
+
+
+def prefill(compiled: Any, *arguments: Any, last: Any = None) -> Callable[..., Any]:
+    """Like `partial(compiled, *arguments)`, but quicker: Numba looks at the types once, now.
+
+    Args:
+        last: An example of one further argument, which every call must then match in type.
+    """
+    if numba.extending.is_jitted(compiled):
+        examples = arguments if last is None else (*arguments, last)
+        compiled = compiled.compile(tuple(map(numba.typeof, examples)))
+    return partial(compiled, *arguments)
 
 
 def _source_stamp(function: Callable[..., Any]) -> list[tuple[int, int]]:

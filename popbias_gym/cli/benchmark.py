@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Option
 
-from popbias_gym import SCENARIOS, _checks
 from popbias_gym.cli.console import plain_messages, print_table, say
+from popbias_gym.worlds.scenarios import SCENARIOS, _checks
 
 if TYPE_CHECKING:
     from popbias_gym.evaluation.groups import Group

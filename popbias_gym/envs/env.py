@@ -71,7 +71,7 @@ class PopularityBiasEnv(gym.Env[Observation, Any]):
         origin.stamp(self.action_space, world, self.reward, self.resample_world, world_keywords)
         self.observation_space = spaces.observation_space(world)
         self._n_items, self._slate_size = world.n_items, world.slate_size
-        self._horizon = world.horizon
+        self._horizon, self._no_selection = world.horizon, np.int64(world.n_items)
         self._round = -1
         self._slate = np.full(self._slate_size, self._n_items, np.int64)
         self._position = self._slate_size
@@ -103,7 +103,7 @@ class PopularityBiasEnv(gym.Env[Observation, Any]):
         self._round, self._position = 0, self._slate_size
         self._slate = np.full(self._slate_size, self._n_items, np.int64)
         info = {"regret": 0.0, "expected_utility": 0.0, "position": self._position}
-        return self._observe(self._n_items), {**info, "repaired": False}
+        return self._observe(), {**info, "repaired": False}
 
     def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         """Show a slate to the current user. A refused action leaves the episode as it was."""
@@ -112,10 +112,9 @@ class PopularityBiasEnv(gym.Env[Observation, Any]):
         slate: IntArray = _checks.item_ids("action", action, (self._slate_size,), self._n_items)
         if self.on_duplicate == "raise":
             refuse_repeats(slate)
-        self._simulator.step(slate)
-        [[selection, position, utility, value, regret, repaired]] = (
-            self._simulator.outcomes.tolist()
-        )
+        simulator = self._simulator
+        simulator.step(slate)
+        [[_, position, utility, value, regret, repaired]] = simulator.outcomes.tolist()
         self._round += 1
         self._slate, self._position = slate, int(position)
         if self.reward == "utility":
@@ -126,9 +125,9 @@ class PopularityBiasEnv(gym.Env[Observation, Any]):
             "regret": regret,
             "expected_utility": value,
             "position": self._position,
-            "repaired": repaired > 0,
+            "repaired": repaired > 0.0,
         }
-        return self._observe(int(selection)), reward, False, self._round >= self._horizon, info
+        return self._observe(), reward, False, self._round >= self._horizon, info
 
     def render(self) -> Any:
         """The last slate, its selection, and the selections so far by item quality."""
@@ -140,14 +139,15 @@ class PopularityBiasEnv(gym.Env[Observation, Any]):
         )
         return rendering.as_text(scene) if self.render_mode == "ansi" else rendering.as_image(scene)
 
-    def _observe(self, selection: int) -> Observation:
-        simulator = self._simulator
+    def _observe(self) -> Observation:
+        quality_features, popularity_features, counts = self._simulator.flat_observed
+        slate, position = self._slate, self._position
         return {
-            "popularity_features": simulator.popularity_features.flatten(),
-            "quality_features": simulator.quality_features.flatten(),
-            "selection": np.int64(selection),
-            "selection_counts": simulator.counts[RANKER].flatten(),
-            "slate": self._slate.copy(),
+            "popularity_features": popularity_features.copy(),
+            "quality_features": quality_features.copy(),
+            "selection": slate[position] if position < self._slate_size else self._no_selection,
+            "selection_counts": counts.copy(),
+            "slate": slate.copy(),
         }
 
     def _next_world(self) -> World:

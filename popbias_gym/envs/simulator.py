@@ -7,8 +7,9 @@ import numpy as np
 
 from popbias_gym import _checks
 from popbias_gym._checks import FeatureArray, FloatArray, IntArray
+from popbias_gym._kernel import prefill
 from popbias_gym._limits import MAX_INITIAL_COUNT
-from popbias_gym.model.dynamics import N_OUTCOMES, play_round
+from popbias_gym.model.dynamics import N_OUTCOMES, RANKER, play_round
 from popbias_gym.worlds.world import World
 
 Start = tuple[FeatureArray, FloatArray]
@@ -18,21 +19,29 @@ class Simulator:
     """B independent episodes in one world, each with the quality ranker running alongside.
 
     The arrays are as `model.dynamics.play_round` describes them, and are updated in place.
+    `flat_observed` holds flat views of both features and of the ranker's counts.
     """
 
     def __init__(self, world: World, n_episodes: int) -> None:
         self.world = world
-        self._increment, extras = world.increments.tables(world.n_items)
+        self._increment, self._extras = world.increments.tables(world.n_items)
         _checks.fits_in_memory("envs × n_items counts", 2 * n_episodes * self._increment.size)
         self.quality_features, self.popularity_features = world.users.empty_features(n_episodes)
         self.clocks = np.zeros((n_episodes, 2), np.int64)
         self.counts = np.zeros((2, n_episodes, world.n_items), np.float32)
         self.accumulated = np.zeros((2, n_episodes, *self._increment.shape))
         self.outcomes = np.zeros((n_episodes, N_OUTCOMES))
-        self._round_arguments: tuple[Any, ...] = (
+        self._bind()
+
+    def _bind(self) -> None:
+        """Look up once what every step needs. A copy must do so again, as views do not survive."""
+        world, features = self.world, (self.quality_features, self.popularity_features)
+        self.flat_observed = tuple(array.ravel() for array in (*features, self.counts[RANKER]))
+        self._draw_users = world.users.bind(self.clocks, *features)
+        self._play_round = prefill(
+            play_round,
             self.clocks,
-            self.quality_features,
-            self.popularity_features,
+            *features,
             self.counts,
             self.accumulated,
             self.outcomes,
@@ -41,11 +50,19 @@ class Simulator:
             world.interaction,
             world.rank_bias,
             self._increment,
-            extras,
+            self._extras,
             world.popularity_utility,
             world.skill_gain,
             float(world.skill_selections),
+            last=np.zeros(0, np.int64),
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | dict.fromkeys(("flat_observed", "_draw_users", "_play_round"))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._bind()
 
     def start_from(self, options: Mapping[str, Any] | None) -> Start:
         """Check `reset`'s options and turn them into initial counts and summed increments."""
@@ -81,8 +98,8 @@ class Simulator:
         Args:
             slates: Shape (B·M,), from `_checks.item_ids`. Repeated items are repaired in place.
         """
-        play_round(slates, *self._round_arguments)
-        self.world.users.draw(self.clocks, self.quality_features, self.popularity_features)
+        self._play_round(slates)
+        self._draw_users()
 
 
 def refuse_repeats(slate: IntArray) -> None:

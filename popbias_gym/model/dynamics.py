@@ -21,7 +21,6 @@ RANKER, COMPARATOR = 0, 1
 
 @kernel
 def play_round(
-    slates: IntArray,
     clocks: IntArray,
     quality_features: FeatureArray,
     popularity_features: FeatureArray,
@@ -37,16 +36,17 @@ def play_round(
     popularity_utility: float,
     skill_gain: float,
     skill_selections: float,
+    slates: IntArray,
 ) -> None:
     """Show one slate in each of B episodes, and the quality ranker's beside it.
 
     Args:
-        slates: Shape (B·M,), ids in range. Repeated items are repaired in place.
         clocks: Each episode's key and round, shape (B, 2). The round advances.
         quality_features: The current users', shape (B, N, d_q); `popularity_features` likewise.
         counts: Selections so far, shape (2, B, N). Updated.
         accumulated: Summed increments, shape (2, B, 1 or M, N). Updated.
         outcomes: Shape (B, N_OUTCOMES). Overwritten.
+        slates: Shape (B·M,), ids in range. Repeated items are repaired in place.
 
     The remaining arguments are the world's.
     """
@@ -56,7 +56,7 @@ def play_round(
         key, round_index = clocks[episode, 0], clocks[episode, 1]
         quality = item_qualities(quality_features[episode], theta, interaction)
         ceiling = item_scores(popularity_features[episode], phi)
-        draw = uniform(round_stream(key, round_index, draws.SELECTION), np.int64(0))
+        draw = uniform(round_stream(key, round_index, draws.SELECTION), 0)
         stream = round_stream(key, round_index, draws.INCREMENT)
         outcome = outcomes[episode]
         slate = slates[episode * size : (episode + 1) * size]

@@ -27,16 +27,15 @@ def form_shape(parameters: str, slate_size: int) -> tuple[int, ...]:
 def item_scores(features: FeatureArray | FloatArray, parameters: FloatArray) -> FloatArray:
     """Scores of every item for one user, from features of shape (N, d)."""
     n_items, n_features = features.shape
-    scores = np.empty((*parameters.shape[:-1], n_items))
+    scores = np.zeros((*parameters.shape[:-1], n_items))
     flat_scores, flat_parameters = scores.ravel(), parameters.ravel()
     for block in range(scores.size // n_items):
         weights = flat_parameters[block * n_features : (block + 1) * n_features]
         out = flat_scores[block * n_items : (block + 1) * n_items]
-        for item in range(n_items):
-            total = 0.0
-            for k in range(n_features):
-                total += features[item, k] * weights[k]
-            out[item] = total
+        for k in range(n_features):
+            weight = weights[k]
+            for item in range(n_items):
+                out[item] += features[item, k] * weight
     return scores
 
 

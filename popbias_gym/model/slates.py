@@ -88,12 +88,22 @@ def solve(utility: FloatArray, disposition: FloatArray, rank_bias: FloatArray) -
             assign_by_rank(gain, rank_bias, slate)
         else:
             _assign_at_any_scale(utility, disposition, rank_bias, level, gain, slate)
+        if value > -np.inf and _same(slate, best):
+            return best
         found = slate_value(utility, disposition, rank_bias, slate)
         if found <= value or math.isnan(found):
             return best if value > -np.inf else slate
         # Without the margin, rounding hides the harm of an item that takes nearly all selections.
         value, level = found, found + margin
         slate, best = best, slate
+
+
+@kernel
+def _same(slate: IntArray, other: IntArray) -> bool:
+    same = True
+    for i in range(len(slate)):
+        same &= slate[i] == other[i]
+    return same
 
 
 @kernel

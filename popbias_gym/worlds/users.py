@@ -1,15 +1,16 @@
 """Populations of users. A user is a pair of feature arrays, (N, d_q) and (N, d_p)."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from popbias_gym import _checks
 from popbias_gym._checks import FeatureArray, FloatArray, IntArray
-from popbias_gym._kernel import kernel
+from popbias_gym._kernel import kernel, prefill
 from popbias_gym._limits import MAX_FEATURES
 from popbias_gym.model.draws import USER, random_bits, round_stream, uniform
 
@@ -32,6 +33,12 @@ class Users(ABC):
     @abstractmethod
     def draw(self, clocks: IntArray, quality: FeatureArray, popularity: FeatureArray) -> None:
         """Write the user of each (key, round) in `clocks` (B, 2) into arrays of shape (B, N, d)."""
+
+    def bind(
+        self, clocks: IntArray, quality: FeatureArray, popularity: FeatureArray
+    ) -> Callable[[], None]:
+        """`draw` on the same arrays again and again, as quickly as it can be called."""
+        return partial(self.draw, clocks, quality, popularity)
 
     @abstractmethod
     def mean_quality_features(self) -> FeatureArray:
@@ -107,13 +114,17 @@ class SyntheticUsers(Users):
         scaling = (2, -1, 1) if self.signed else (quality, 0, popularity)
         return np.array([self.diversity, self.confounding, *scaling], np.float32)
 
-    def draw(self, clocks: IntArray, quality: FeatureArray, popularity: FeatureArray) -> None:
+    def bind(
+        self, clocks: IntArray, quality: FeatureArray, popularity: FeatureArray
+    ) -> Callable[[], None]:
+        if quality.shape != popularity.shape:
+            return super().bind(clocks, quality, popularity)
         traits = self.quality_traits, self.popularity_traits
-        if self.n_quality_features == self.n_popularity_features:
-            _blend(clocks, *traits, self._recipe, quality, popularity)
-            return
+        return prefill(_blend, clocks, *traits, self._recipe, quality, popularity)
+
+    def draw(self, clocks: IntArray, quality: FeatureArray, popularity: FeatureArray) -> None:
         wide = np.empty((2, len(clocks), *self.quality_traits.shape), np.float32)
-        _blend(clocks, *traits, self._recipe, wide[0], wide[1])
+        _blend(clocks, self.quality_traits, self.popularity_traits, self._recipe, *wide)
         quality[:] = wide[0, ..., : self.n_quality_features]
         popularity[:] = wide[1, ..., : self.n_popularity_features]
 
