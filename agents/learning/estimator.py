@@ -44,6 +44,7 @@ class Estimator:
     """
 
     ARRAYS = ("mean", "covariance", "prior_mean", "prior_precision", "blur")
+    HISTORY = ("shown", "counts", "positions")
 
     def __init__(
         self, n_blocks: int, n_quality: int, width: int, growing: bool, rank_bias: FloatArray
@@ -59,6 +60,11 @@ class Estimator:
         self.shown = np.zeros((1, size, width), np.float32)
         self.counts = np.zeros((1, size), np.float32)
         self.positions = np.zeros(1, np.int64)
+
+    @property
+    def n_kept(self) -> int:
+        """The rounds in the history."""
+        return min(self.n_rounds, self.capacity)
 
     def set_prior(self, mean: FloatArray, precision: FloatArray) -> None:
         """Start from a Gaussian prior; λI for the precision gives the paper's regulariser."""
@@ -78,7 +84,7 @@ class Estimator:
         Returns:
             Whether a refit is due.
         """
-        row = min(self.n_rounds, self.capacity)
+        row = self.n_kept
         if row == len(self.positions):
             self.make_room(min(2 * row, self.capacity + 1))
         self.positions[row] = position
@@ -126,7 +132,7 @@ class Estimator:
         pull = self.prior_precision @ (self.prior_mean - psi)
         objective = float(pull @ (psi - self.prior_mean)) / 2
         gradient, precision = pull, self.prior_precision.copy()
-        size, n_kept = len(self.rank_bias), min(self.n_rounds, self.capacity)
+        size, n_kept = len(self.rank_bias), self.n_kept
         stride = max(_CHUNK_SIZE // max(self.jacobian.size, 1), 64)
         for first in range(0, n_kept, stride):
             rounds = slice(first, min(first + stride, n_kept))
@@ -148,10 +154,10 @@ class Estimator:
 
     def make_room(self, n_rows: int) -> None:
         """Lengthen the history to `n_rows`."""
-        self.shown, self.counts, self.positions = (
-            np.concatenate([kept, np.zeros((n_rows - len(kept), *kept.shape[1:]), kept.dtype)])
-            for kept in (self.shown, self.counts, self.positions)
-        )
+        for name in self.HISTORY:
+            kept = getattr(self, name)
+            room = np.zeros((n_rows - len(kept), *kept.shape[1:]), kept.dtype)
+            setattr(self, name, np.concatenate([kept, room]))
 
 
 def _raised(psi: FloatArray, covariance: FloatArray, floor: float | None) -> FloatArray:

@@ -16,15 +16,11 @@ FORMAT_VERSION = 1
 
 _Learner = TypeVar("_Learner", bound="LearningRanker")
 _GENERATORS = ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
-_HISTORY = ("shown", "counts", "positions")
 
 
 def save(ranker: "LearningRanker", path: PathLike) -> None:
     estimator = ranker._estimator
-    n_kept = min(estimator.n_rounds, estimator.capacity)
-    arrays = {name.lstrip("_"): getattr(ranker, name) for name in ranker._arrays}
-    arrays |= {name: getattr(estimator, name) for name in estimator.ARRAYS}
-    arrays |= {name: getattr(estimator, name)[:n_kept] for name in _HISTORY}
+    arrays = _state(ranker)
     # Between two calls of `predict`, a ranker still owes an update to the user it last ranked for.
     pending = ranker._predictor.pending if hasattr(ranker, "_predictor") else []
     if pending and pending[0] is not None:
@@ -61,12 +57,8 @@ def _restore(cls: Any, header: dict[str, Any], arrays: dict[str, np.ndarray]) ->
         _checks.whole_number(name, header[name], 0, 2**62)
         for name in ("round", "n_rounds", "next_refit")
     )
-    n_kept = min(estimator.n_rounds, estimator.capacity)
-    estimator.make_room(n_kept + 1)
-    targets = {name.lstrip("_"): getattr(ranker, name) for name in ranker._arrays}
-    targets |= {name: getattr(estimator, name) for name in estimator.ARRAYS}
-    targets |= {name: getattr(estimator, name)[:n_kept] for name in _HISTORY}
-    for name, target in targets.items():
+    estimator.make_room(estimator.n_kept + 1)
+    for name, target in _state(ranker).items():
         if arrays[name].shape != target.shape or not np.isfinite(arrays[name]).all():
             raise ValueError(f"{name} is not a finite array of shape {target.shape}")
         np.copyto(target, arrays[name])
@@ -75,6 +67,16 @@ def _restore(cls: Any, header: dict[str, Any], arrays: dict[str, np.ndarray]) ->
     if "pending.selection_counts" in arrays:
         ranker._predictor.pending = [Context(*(arrays[f"pending.{f}"] for f in Context._fields))]
     return ranker
+
+
+def _state(ranker: "LearningRanker") -> dict[str, np.ndarray]:
+    """The ranker's own arrays, not copies, by their names in the file."""
+    estimator = ranker._estimator
+    return (
+        {name.lstrip("_"): getattr(ranker, name) for name in ranker._arrays}
+        | {name: getattr(estimator, name) for name in estimator.ARRAYS}
+        | {name: getattr(estimator, name)[: estimator.n_kept] for name in estimator.HISTORY}
+    )
 
 
 def _option_names(cls: type) -> list[str]:
