@@ -107,6 +107,8 @@ def _check_factory(factory: Any, label: str) -> None:
     try:
         inspect.signature(factory).bind()
     except TypeError as error:
+        if hasattr(factory, "from_argument"):
+            raise ValueError(f"ranker {label!r} needs an argument; write {label}:FILE") from None
         raise ValueError(
             f"ranker {label!r} cannot be made without arguments ({error}); give them defaults or "
             "use functools.partial. The benchmark hands over the problem itself, in reset()"
