@@ -3,7 +3,8 @@
 from agents.baselines import PopularityRanker, QualityRanker, RandomRanker
 from agents.dynamic import DynamicQPRanker, ThompsonRanker
 from agents.optimal import OptimalRanker
-from agents.qp import GreedyRanker, ObliviousRanker, QPRanker, QPTheoryRanker
+from agents.qp import GreedyRanker, ObliviousRanker, QPRanker
+from agents.qp_theory import QPTheoryRanker
 from popbias_gym import Context, Problem, Ranker
 
 __all__ = [

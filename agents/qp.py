@@ -13,7 +13,6 @@ from agents.learning.search import best_with_bonus
 from popbias_gym import Context, Problem, _checks
 from popbias_gym._checks import FeatureArray, FloatArray, IntArray
 from popbias_gym._kernel import kernel
-from popbias_gym.model.identifiability import smallest_rho
 from popbias_gym.model.slates import saturated_scores, saturated_slate
 
 
@@ -69,8 +68,14 @@ class QPRanker(LearningRanker):
 
     def _gate(self) -> float:
         """τ_min."""
-        certain = math.ceil(_selections_to_saturate(self.problem) - 1e-9)
+        certain = math.ceil(self._selections_to_saturate - 1e-9)
         return certain if self.saturation is None else self.saturation
+
+    @property
+    def _selections_to_saturate(self) -> float:
+        """b_max / α_min. With α_min = 0 no count makes saturation certain, so there is no gate."""
+        cap, least = self.problem.popularity_cap, self.problem.min_increment
+        return min(cap / least, 1e18) if least else 0.0
 
     def rank(self, context: Context) -> IntArray:
         quality_features, popularity_features, _ = self._see(context, saturated=True)
@@ -148,85 +153,6 @@ class ObliviousRanker(QPRanker):
         )
 
 
-class QPTheoryRanker(QPRanker):
-    """`QPRanker` with λ, τ_min and the bonus as the paper prints them.
-
-    The bonus's average over users, and its ρ_min, are estimated from the users seen so far.
-
-    Args:
-        failure_probability: δ.
-    """
-
-    _arrays = (*QPRanker._arrays, "_moments", "_running")
-
-    def __init__(
-        self, env: Any = None, *, failure_probability: float = 0.05, seed: int = 0
-    ) -> None:
-        self.failure_probability = _checks.number(
-            "failure_probability", failure_probability, 1e-300, 1
-        )
-        super().__init__(env, seed=seed)
-
-    def reset(self, problem: Problem, rng: np.random.Generator) -> None:
-        super().reset(problem, rng)
-        # Summed over users: x·xᵀ for each item, or for each pair of items in the slate form.
-        items = (problem.n_items,) * (2 if len(self._form) == 2 else 1)
-        _checks.fits_in_memory("n_items × n_features² moments", math.prod(items) * self._width**2)
-        self._moments = np.zeros((*items, self._width, self._width))
-        # The users in `_moments`, and ρ_min as last estimated.
-        self._running = np.zeros(2)
-
-    @property
-    def _norm_bound(self) -> float:
-        """L. Theorem 3 sets λ = 1/√L."""
-        return self.problem.quality_norm + self.problem.popularity_norm
-
-    def _penalties(self) -> FloatArray:
-        return np.full(len(self._ball), self._norm_bound**-0.5)
-
-    def _gate(self) -> float:
-        problem = self.problem
-        confidence = math.log(problem.n_items / self.failure_probability)
-        return 8 * problem.slate_size * _selections_to_saturate(problem) * confidence
-
-    def _spread(self, quality: FeatureArray, popularity: FeatureArray) -> FloatArray:
-        features, width = np.hstack([quality, popularity], dtype=np.float64), self._width
-        self._running[0] += 1
-        n_users = int(self._running[0])
-        if len(self._form) == 2:
-            self._moments += features[:, None, :, None] * features[None, :, None, :]
-            spread = np.tensordot(self._slot_blocks(), self._moments, ([2, 3], [2, 3]))
-            by_item = np.moveaxis(self._moments.diagonal(), -1, 0)
-        else:
-            by_item, count = self._moments, self._estimator.n_blocks
-            _add_outer_products(features, by_item)
-            blocks = np.einsum(
-                "iaib->iab", self._design_inverse.reshape(count, width, count, width)
-            )
-            spread = blocks.reshape(count, -1) @ by_item.reshape(len(by_item), -1).T
-        if n_users.bit_count() == 1:
-            self._running[1] = smallest_rho(by_item.sum(0), self._n_quality)
-        return np.ascontiguousarray(spread * (self._bonus_scale() ** 2 / n_users))
-
-    def _bonus_scale(self) -> float:
-        """(4√M + 1/√(1 − ρ_min)) · γ_t(δ)."""
-        size, width, regularisation = self.problem.slate_size, self._width, self._norm_bound**-0.5
-        width = max(width * self._slots, 1)
-        growth = size * width * math.log1p((self._round + 1) / (regularisation * width))
-        bias = math.sqrt(regularisation * size) * self._norm_bound
-        noise = 2 * math.sqrt(growth - math.log(self.failure_probability))
-        # Where Assumption 5 fails the printed bonus is infinite; a huge one ranks the same.
-        hardness = max(1 - self._running[1], 1e-12) ** -0.5
-        return (4 * math.sqrt(size) + hardness) * 4 * math.e**4 * size**2 * (bias + noise)
-
-
-def _selections_to_saturate(problem: Problem) -> float:
-    """b_max / α_min. With α_min = 0 no count makes saturation certain, so there is no gate."""
-    if not problem.min_increment:
-        return 0.0
-    return min(problem.popularity_cap / problem.min_increment, 1e18)
-
-
 @kernel
 def _choose(
     psi: FloatArray,
@@ -274,12 +200,3 @@ def _add_to_design(rows: FloatArray, design: FloatArray, inverse: FloatArray) ->
         for j in range(len(design)):
             for k in range(len(design)):
                 design[j, k] += rows[i, j] * rows[i, k]
-
-
-@kernel
-def _add_outer_products(features: FloatArray, moments: FloatArray) -> None:
-    n_items, width = features.shape
-    for item in range(n_items):
-        for j in range(width):
-            for k in range(width):
-                moments[item, j, k] += features[item, j] * features[item, k]
