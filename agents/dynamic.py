@@ -128,7 +128,7 @@ class ThompsonRanker(_DynamicRanker):
         exploration: A factor on the draw's distance from the estimate; 1 is the posterior itself.
     """
 
-    def __init__(self, env: Any = None, *, exploration: float = 0.5, seed: int = 0) -> None:
+    def __init__(self, env: Any = None, *, exploration: float = 0.25, seed: int = 0) -> None:
         super().__init__(env, exploration, seed)
 
     def rank(self, context: Context) -> IntArray:
