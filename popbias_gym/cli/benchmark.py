@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Option
 
+from popbias_gym import _checks
 from popbias_gym.cli.console import plain_messages, print_table, say
-from popbias_gym.worlds.scenarios import SCENARIOS, _checks
+from popbias_gym.cli.options import Names, column_mapping, split_names
+from popbias_gym.worlds.scenarios import SCENARIOS
 
 if TYPE_CHECKING:
     from popbias_gym.evaluation.groups import Group
@@ -20,6 +22,10 @@ _SCENARIO = f"Any of {', '.join(SCENARIOS)}.  [default: paper,confounded]"
 _RANKERS = (
     "Names, NAME:ARGUMENT, file.py:Class or module:Class; LABEL= before one renames it.  "
     "[default: the main built-in ones]"
+)
+_COLUMNS = (
+    "The table's own name, or place from 0, for user, item, rating or title; rating= alone "
+    "ignores the ratings."
 )
 _OUT = (
     "Folder for the results; the same command resumes there.  "
@@ -36,11 +42,12 @@ def _number(meaning: str) -> Any:
 
 
 def benchmark(
-    scenario: Annotated[list[str] | None, Option(metavar="A,B", help=_SCENARIO)] = None,
+    scenario: Annotated[Names, Option(metavar="A,B", help=_SCENARIO)] = None,
     ratings: Annotated[Path | None, _file("A table of user, item and rating to run on.")] = None,
     titles: Annotated[Path | None, _file("A table of item and title, for --ratings.")] = None,
+    columns: Annotated[Names, Option(metavar="ROLE=NAME,...", help=_COLUMNS)] = None,
     world: Annotated[Path | None, _file("A saved world to run on.")] = None,
-    rankers: Annotated[list[str] | None, Option(metavar="A,B", help=_RANKERS)] = None,
+    rankers: Annotated[Names, Option(metavar="A,B", help=_RANKERS)] = None,
     seeds: Annotated[int, _number("Runs of each ranker in each scenario.")] = 10,
     first_seed: Annotated[int, _number("The seed to count from.")] = 0,
     world_seed: Annotated[int | None, _number("Fix the world; seeds then vary the users.")] = None,
@@ -60,11 +67,19 @@ def benchmark(
         from popbias_gym.evaluation import store
         from popbias_gym.evaluation.plan import Plan
 
-        sources = {"scenario": _joined(scenario), "ratings": ratings, "world": world}
-        details = {"titles": titles, "world_seed": world_seed, "horizon": horizon}
+        keywords = {
+            "scenario": split_names(scenario) if scenario else None,
+            "ratings": ratings,
+            "titles": titles,
+            "columns": column_mapping(columns),
+            "world": world,
+            "world_seed": world_seed,
+            "horizon": horizon,
+            "n_items": n_items,
+        }
         plan = Plan(
-            _joined(rankers),
-            _with_settings({**sources, **details, "n_items": n_items}, settings or []),
+            split_names(rankers) if rankers else None,
+            _with_settings(keywords, settings or []),
             grid={},
             seeds=seeds,
             first_seed=first_seed,
@@ -84,10 +99,6 @@ def benchmark(
             _print_problems(group)
     if len(results.failures):
         raise typer.Exit(1)
-
-
-def _joined(values: list[str] | None) -> str | None:
-    return ",".join(values) if values else None
 
 
 def _with_settings(keywords: dict[str, Any], settings: list[str]) -> dict[str, Any]:

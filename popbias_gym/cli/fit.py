@@ -7,6 +7,7 @@ from typer import Argument, Option
 
 from popbias_gym import _checks
 from popbias_gym.cli.console import plain_messages, print_table, say
+from popbias_gym.cli.options import Names, column_mapping, split_names
 
 if TYPE_CHECKING:
     from popbias_gym.worlds.fitting.result import Fit
@@ -16,22 +17,20 @@ _ITEMS_SHOWN = 10
 
 _LOG = "A CSV or Parquet file with a row for each item shown: round, item, selected, ..."
 _COLUMNS = (
-    "The log's own name for round, item, selected, position, market or prior_selections; "
-    "ROLE= alone ignores an optional one."
+    "The log's own name, or place from 0, for round, item, selected, position, market or "
+    "prior_selections; ROLE= alone ignores an optional one."
 )
 _POSITION = "auto, each (a bias for each position), log (one decay) or none."
 _OUT = "Folder for the results.  [default: results/fit-NAME]"
 
-_Names = list[str] | None
-
 
 def fit(
     log: Annotated[Path, Argument(metavar="LOG", help=_LOG)],
-    features: Annotated[_Names, Option(metavar="A,B", help="Columns that add to quality.")] = None,
-    cap_features: Annotated[_Names, Option(metavar="A,B", help="Columns that set the cap.")] = None,
-    columns: Annotated[_Names, Option(metavar="ROLE=NAME,...", help=_COLUMNS)] = None,
+    features: Annotated[Names, Option(metavar="A,B", help="Columns that add to quality.")] = None,
+    cap_features: Annotated[Names, Option(metavar="A,B", help="Columns that set the cap.")] = None,
+    columns: Annotated[Names, Option(metavar="ROLE=NAME,...", help=_COLUMNS)] = None,
     markets_without_popularity: Annotated[
-        _Names, Option(metavar="A,B", help="Markets whose users saw no counts.")
+        Names, Option(metavar="A,B", help="Markets whose users saw no counts.")
     ] = None,
     popularity: Annotated[bool, Option(help="Fit popularity bias.")] = True,
     popularity_cap: Annotated[bool, Option(help="Fit a cap on popularity.")] = True,
@@ -49,10 +48,10 @@ def fit(
         fit_report.check_folder(folder, log)
         fitted = fit_log(
             log,
-            _split(features),
-            cap_features=_split(cap_features),
-            columns=_mapping(_split(columns)),
-            markets_without_popularity=_split(markets_without_popularity),
+            split_names(features),
+            cap_features=split_names(cap_features),
+            columns=column_mapping(columns),
+            markets_without_popularity=split_names(markets_without_popularity),
             popularity=popularity,
             popularity_cap=popularity_cap,
             item_effects=item_effects,
@@ -64,20 +63,6 @@ def fit(
         _print(fitted)
         fit_report.write_report(fitted, folder, f"Fit of {log.name}")
         say(f"\nReport: {folder / fit_report.REPORT}\nWorld:  {folder / fit_report.WORLD}")
-
-
-def _split(values: _Names) -> list[str]:
-    return [name.strip() for value in values or [] for name in value.split(",") if name.strip()]
-
-
-def _mapping(pairs: list[str]) -> dict[str, str | None]:
-    mapping: dict[str, str | None] = {}
-    for pair in pairs:
-        role, equals, name = (part.strip() for part in pair.partition("="))
-        if not equals or role in mapping:
-            raise ValueError(f"--columns {pair}: write ROLE=NAME once for each, as in item=sku")
-        mapping[role] = name or None
-    return mapping
 
 
 def _print(fitted: "Fit") -> None:

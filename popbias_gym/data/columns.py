@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Literal
 
-from popbias_gym.data.messages import DataError, listed, quoted
+from popbias_gym.data.messages import DataError, how_to_map, listed, quoted
 
 Kind = Literal["id", "number", "flag"]
 ColumnMapping = Mapping[str, str | int | None]
@@ -67,7 +67,10 @@ class Request:
             )
         for role, name in self.mapping.items():
             if role not in roles:
-                raise ValueError(f"columns has the key {role!r}; its keys are {listed(roles)}")
+                raise ValueError(
+                    f"columns has the key {role!r}; it maps a role to your column, and the roles "
+                    f"are {listed(roles)}"
+                )
             required = self.columns[roles.index(role)].required
             is_position = type(name) is int and name >= 0
             if not (isinstance(name, str) or is_position or (name is None and not required)):
@@ -101,7 +104,7 @@ class Request:
             if column.role in self.mapping:
                 continue
             found = column.matches(free)
-            way_out = f"or pass columns={{{column.role!r}: NAME}}"
+            way_out = f"or pass {how_to_map(column.role)}"
             if len(found) > 1:
                 raise DataError(
                     f"{where}: each of {listed([header[index] for index in found])} could be the "

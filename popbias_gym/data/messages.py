@@ -44,3 +44,9 @@ def quoted(text: object) -> str:
 def listed(names: Sequence[object]) -> str:
     """The first dozen names, each in quotes."""
     return ", ".join(map(quoted, names[:12])) + (", ..." if len(names) > 12 else "")
+
+
+def how_to_map(role: str, *, ignore: bool = False) -> str:
+    """The option that names the column of `role`, or ignores it, for Python and the shell alike."""
+    in_python, in_shell = ("None", "") if ignore else ("NAME", "NAME")
+    return f"columns={{{role!r}: {in_python}}} (--columns {role}={in_shell})"

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from popbias_gym.data.columns import ColumnMapping
-from popbias_gym.data.messages import counted, listed, quoted
+from popbias_gym.data.messages import counted, how_to_map, listed, quoted
 from popbias_gym.data.table import Column, DataError, Source, Table, read_table
 
 MIN_RATINGS = 20
@@ -67,8 +67,8 @@ def read_ratings(source: Source, columns: ColumnMapping | None = None) -> Rating
     if "rating" not in table.numbers and "rating" not in (columns or {}) and table.unused:
         table.warn(
             "found no rating column, so each row counts as one choice (implicit feedback) and "
-            f"column {listed(table.unused)} is not used; pass columns={{'rating': COLUMN}} to "
-            "name one, or columns={'rating': None} to confirm that there is none"
+            f"column {listed(table.unused)} is not used; name one with {how_to_map('rating')}, or "
+            f"confirm that there is none with {how_to_map('rating', ignore=True)}"
         )
     values = table.numbers.get("rating", np.ones(len(table)))
     rows = _rated_rows(table, values)

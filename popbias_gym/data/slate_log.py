@@ -10,7 +10,7 @@ import pandas as pd
 from popbias_gym._checks import FloatArray, IntArray
 from popbias_gym.data.columns import ColumnMapping
 from popbias_gym.data.frames import as_text
-from popbias_gym.data.messages import counted, listed, quoted
+from popbias_gym.data.messages import counted, how_to_map, listed, quoted
 from popbias_gym.data.table import Column, DataError, Ids, Source, Table, read_table
 
 _LARGEST_FEATURE = 1e100
@@ -138,7 +138,7 @@ def _hidden_markets(table: Table, wanted: Collection[object]) -> np.ndarray:
         if len(wanted):
             raise DataError(
                 f"{table.name} has no market column, so no market can be without popularity; "
-                "add one, or pass columns={'market': NAME}"
+                f"add one, or pass {how_to_map('market')}"
             )
         return np.zeros(1, bool)
     labels, names = table.ids["market"].labels, {as_text(market) for market in wanted}
@@ -210,7 +210,7 @@ def _check_positions(table: Table, rounds: IntArray, positions: FloatArray) -> N
         raise table.error(
             repeat[0],
             f"position {places[repeat[0]]} is taken twice {repeat[1]}; give each item its own, "
-            "or pass columns={'position': None} to ignore the column",
+            f"or ignore the column with {how_to_map('position', ignore=True)}",
         )
     if "position" in table.numbers and not known.all():
         n_rounds = len(np.unique(rounds[~known]))

@@ -96,6 +96,16 @@ def test_ratings_print_their_summary_and_each_warning_once(popbias):
     assert Results.load("results/ratings").selections.label[1] == "Film 1"
 
 
+def test_the_option_that_a_message_suggests_names_the_columns(popbias):
+    pairs = [(user, item) for user in range(30) for item in range(user % 3, 8)]
+    rows = [f"{1 + user * item % 5};{user};{item}" for user, item in pairs]
+    Path("r.csv").write_text("\n".join(["Note;Kunde;Ware", *rows]))
+    assert "--columns user=NAME" in popbias("--ratings r.csv").stderr
+    mapped = "--ratings r.csv --rankers random, --columns user=Kunde,item=2 --columns rating="
+    assert "210 ratings by 30 users of 8 items" in popbias(f"{mapped}Note").stdout
+    assert "210 choices (implicit feedback)" in popbias(mapped).stdout
+
+
 @pytest.mark.parametrize("file", ["movietweetings/ratings.dat", "movielens-small/ratings.csv"])
 def test_qp_beats_the_plain_rankers_on_real_ratings(popbias, real_data, file):
     popbias(f"--ratings {real_data / file} --rankers qp,random,popularity --horizon 2000")
@@ -106,7 +116,7 @@ def test_qp_beats_the_plain_rankers_on_real_ratings(popbias, real_data, file):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("--scenario confunded", "did you mean 'confounded'"),
+        ("--scenario paper, --scenario confunded", "did you mean 'confounded'"),
         ("--rankers absent.py:Mine", "absent.py: No such file"),
         ("--ratings absent.csv", "absent.csv"),
         ("--world mine.py", "not a saved world"),

@@ -78,7 +78,7 @@ def test_a_log_too_small_to_tell_anything_says_so(fixtures, tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ([], "no item column"),
+        ([], "--columns item=NAME"),
         (["--columns", "thing"], "write ROLE=NAME"),
         (["--columns", "item=thing,market="], "add a market column"),
         (["--columns", "item=thing", "--position-bias", "steep"], "unknown position bias"),

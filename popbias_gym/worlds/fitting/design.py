@@ -8,7 +8,7 @@ from scipy import sparse
 
 from popbias_gym._checks import FloatArray, IntArray
 from popbias_gym._limits import MAX_SLATE_SIZE
-from popbias_gym.data.messages import DataError
+from popbias_gym.data.messages import DataError, how_to_map
 from popbias_gym.data.slate_log import SlateLog
 from popbias_gym.model.likelihood import information, weigh
 from popbias_gym.worlds.fitting.options import Options
@@ -159,7 +159,7 @@ def _position_form(name: str, asked: bool | str, n_places: int) -> str | None:
     if n_places == 0:
         raise DataError(
             f"{name} has no positions, which position_bias={asked!r} needs; add a position "
-            "column, or pass columns={'position': NAME}"
+            f"column, or pass {how_to_map('position')}"
         )
     if asked == "each" and n_places > MAX_SLATE_SIZE:
         raise DataError(
