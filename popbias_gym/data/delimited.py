@@ -16,6 +16,7 @@ from popbias_gym.data.messages import DataError, counted, line_error, warn
 # Small enough for a chunk to stay in the processor's cache.
 _CHUNK_ROWS = 512
 _LINE_END = re.compile(r"\r\n|\r|\n")
+_first = itemgetter(0)
 
 _Chunk = tuple[list[list[str]], np.ndarray]
 
@@ -34,19 +35,21 @@ def read_rows(text: TextFile, layout: Layout, last_wanted: int, quoting: bool) -
         quoting: Whether quotes enclose cells, rather than being part of them.
     """
     name, width = str(text.path), layout.width
-    header: list[str] | None = None
+    headers: list[list[str]] = []
     short: list[int] = []
     n_headers = 0
     for rows, lines in _records(text, layout, quoting):
-        if layout.header and header is None:
-            header, rows, lines = rows[0], rows[1:], lines[1:]
+        if layout.header and not headers:
+            # Files that were joined end to end each bring their own byte-order mark.
+            headers = [rows[0], [f"\ufeff{rows[0][0]}", *rows[0][1:]]]
+            rows, lines = rows[1:], lines[1:]
         is_regular = set(map(len, rows)) == {width} and all(map(str.strip, map(_first, rows)))
-        if is_regular and header not in rows:
+        if is_regular and not any(header in rows for header in headers):
             yield rows, lines
             continue
         kept = []
         for index, row in enumerate(rows):
-            if row == header:
+            if row in headers:
                 n_headers += 1
             elif any(map(tidy, row)):
                 kept.append(index)
@@ -61,9 +64,6 @@ def read_rows(text: TextFile, layout: Layout, last_wanted: int, quoting: bool) -
             f"read {counted(len(short), 'row')} with fewer cells than the header (first on line "
             f"{short[0]}) as lacking only columns that are not used",
         )
-
-
-_first = itemgetter(0)
 
 
 def _check_width(name: str, line: int, row: list[str], layout: Layout, last_wanted: int) -> bool:

@@ -42,8 +42,9 @@ def quoted(text: object) -> str:
 
 
 def listed(names: Sequence[object]) -> str:
-    """The first dozen names, each in quotes."""
-    return ", ".join(map(quoted, names[:12])) + (", ..." if len(names) > 12 else "")
+    """The first dozen names, each in quotes, and the number of the rest."""
+    shown, rest = names[:12], names[12:]
+    return ", ".join(map(quoted, shown)) + (f" and {len(rest):,} more" if rest else "")
 
 
 def how_to_map(role: str, *, ignore: bool = False) -> str:

@@ -81,6 +81,11 @@ def read_ratings(source: Source, columns: ColumnMapping | None = None) -> Rating
             f" of {counted(len(item_ids), 'item')}; a world needs at least {MIN_RATINGS}, by "
             f"{MIN_USERS} users of {MIN_ITEMS} items"
         )
+    if len(user_ids) == len(pairs):
+        table.warn(
+            "no user has a second item, so tastes cannot be learned; if the user column holds "
+            f"row numbers, choose another with {how_to_map('user')}"
+        )
     implicit = bool(np.ptp(values[rows]) == 0)
     if implicit and "rating" in table.numbers:
         table.warn(f"every rating is {means[0]:g}, so the rows are read as implicit feedback")

@@ -43,6 +43,14 @@ def test_implicit_feedback(frame):
         assert read_ratings(frame.assign(rating=5)).implicit
 
 
+def test_row_numbers_are_not_silently_taken_for_users(frame, tmp_path):
+    frame.to_csv(path := tmp_path / "numbered.csv", header=False)
+    with pytest.warns(DataWarning, match="no user has a second item.*row numbers"):
+        read_ratings(path)
+    mapped = read_ratings(path, {"user": 1, "item": 2, "rating": 3})
+    np.testing.assert_array_equal(mapped.matrix.toarray(), GRID)
+
+
 def test_too_few_ratings(frame):
     with pytest.raises(DataError, match="too few ratings: 19, by 4 users of 6 items"):
         read_ratings(frame[:19])

@@ -85,6 +85,7 @@ def test_files_as_people_save_them(save, variant):
         ("My ratings\n" + BODY, "skipped 1 line above the table, which starts on line 2"),
         ("1,2,3\n4,5,6\n" + CLEAN, "skipped 2 lines above the table"),
         (CLEAN.replace("7,12", HEADER + "7,12"), "dropped 1 row repeating the header"),
+        (CLEAN.replace("7,12", f"\ufeff{HEADER}7,12"), "dropped 1 row repeating the header"),
         ("user,item,rating,note\n" + BODY, r"4 rows with fewer cells .* line 2"),
     ],
 )
@@ -127,6 +128,11 @@ def test_faults_name_the_file_line_and_cause(save, content, message):
     path = save(content)
     with pytest.raises(DataError, match=re.escape(f"{path}{message}")):
         read(path)
+
+
+def test_a_long_list_of_names_is_cut_and_counted():
+    with pytest.raises(DataError, match=r"no user column among 'a', .* 'l' and 2 more;"):
+        read(pd.DataFrame([range(14)], columns=list("abcdefghijklmn")))
 
 
 def test_line_numbers_count_titles_blanks_and_cells_of_several_lines(save):

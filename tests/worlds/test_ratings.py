@@ -91,7 +91,8 @@ def test_implicit_feedback_finds_who_likes_what():
 @pytest.mark.parametrize("names", [["user", "item", "rating"], ["user", "item"]])
 @pytest.mark.parametrize("n_features", [1, 2, 16])
 def test_users_with_one_rating_each_give_a_usable_world(frame, names, n_features):
-    world = ratings_world(frame[:60].assign(user=range(60))[names], n_features=n_features)
+    with pytest.warns(UserWarning, match="no user has a second item"):
+        world = ratings_world(frame[:60].assign(user=range(60))[names], n_features=n_features)
     assert 0.5 < np.abs(qualities(world)).max() < 2
     assert json.loads(json.dumps(world.notes, allow_nan=False)) == world.notes
 
