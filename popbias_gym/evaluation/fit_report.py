@@ -19,18 +19,33 @@ ITEM_HEADINGS = (
     *("Popularity rank", "Selections", "Shown"),
 )
 
+_PARAMETERS_START = b"group,name,estimate,"
 _ITEMS_LISTED = 100
 _LABEL_LENGTH = 24
 
 
 def check_folder(folder: Path, log: Path) -> None:
-    """Refuse, before the work is done, a folder in which the results would do harm."""
+    """Refuse, before the work, a folder where results would replace more than an earlier fit's."""
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"{folder} is a file; give --out a folder")
-    if log.resolve() in [(folder / name).resolve() for name in (PARAMETERS, ITEMS)]:
+    taken = [
+        path for name in (PARAMETERS, ITEMS, WORLD, REPORT) if (path := folder / name).exists()
+    ]
+    if log.resolve() in [path.resolve() for path in taken]:
         raise ValueError(f"the results would overwrite {log}; give --out another folder")
-    if (folder / REPORT).exists() and not (folder / PARAMETERS).exists():
-        raise ValueError(f"{folder} holds a report that is not a fit's; give --out another folder")
+    if taken and not _holds_a_fit(folder):
+        raise ValueError(
+            f"the results would overwrite {taken[0]}, which is not a fit's; give --out another "
+            "folder"
+        )
+
+
+def _holds_a_fit(folder: Path) -> bool:
+    """Judged by the table that is written first, so an interrupted fit counts too."""
+    if not (folder / PARAMETERS).is_file():
+        return False
+    with (folder / PARAMETERS).open("rb") as file:
+        return file.read(len(_PARAMETERS_START)) == _PARAMETERS_START
 
 
 def write_report(fitted: Fit, folder: Path, title: str) -> None:

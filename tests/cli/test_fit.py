@@ -60,9 +60,10 @@ def test_a_fit_is_printed_saved_and_benchmarked(log, tmp_path, monkeypatch):
     assert "level of utility" in ran.stdout
 
 
-def test_switches_reach_the_fit(log, tmp_path):
+def test_switches_reach_a_fit_that_replaces_the_last(log, tmp_path):
     switches = ["--no-popularity", "--no-item-effects", "--position-bias=log", f"--out={tmp_path}"]
-    assert run("fit", log, "--columns=item=thing,market=market", *switches).exit_code == 0
+    assert run("fit", log, "--columns=item=thing", f"--out={tmp_path}").exit_code == 0
+    assert run("fit", log, "--columns=item=1,market=market", *switches).exit_code == 0
     assert pd.read_csv(tmp_path / "parameters.csv").name.tolist() == ["decay", "level"]
 
 
@@ -95,6 +96,12 @@ def test_bad_input_gets_a_message_and_writes_nothing(log, tmp_path, arguments, m
 def test_nothing_else_is_overwritten(log, tmp_path):
     (tmp_path / "items.csv").write_bytes(log.read_bytes())
     assert "would overwrite" in run("fit", tmp_path / "items.csv", "--out", tmp_path).stderr
-    (tmp_path / "report.html").write_text("a benchmark")
-    assert "not a fit's" in run("fit", log, "--out", tmp_path).stderr
     assert "is a file" in run("fit", log, "--out", log).stderr
+
+
+@pytest.mark.parametrize("name", ["parameters.csv", "items.csv", "world.npz", "report.html"])
+def test_a_users_own_file_of_a_result_s_name_is_kept(log, tmp_path, name):
+    (tmp_path / name).write_text("mine")
+    result = run("fit", log, "--columns=item=thing", "--out", tmp_path)
+    assert f"{name}, which is not a fit's" in result.stderr
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
