@@ -26,7 +26,8 @@ _UNREADABLE = (ValueError, RuntimeError, EOFError, KeyError, pickle.UnpicklingEr
 
 def read_model(path: PathLike) -> tuple[Attributes, Mapping[str, Any]]:
     """The attributes and the policy's weights in a file from `model.save`."""
-    file = next((p for p in (Path(path), Path(f"{path}.zip")) if p.is_file()), None)
+    candidates = (Path(f"{path}{suffix}").expanduser() for suffix in ("", ".zip"))
+    file = next(filter(Path.is_file, candidates), None)
     if file is None:
         raise FileNotFoundError(f"{path} is not a file; give the .zip that model.save wrote")
     try:
@@ -67,7 +68,7 @@ def read_normalizer(source: VecNormalize | PathLike) -> VecNormalize:
     if isinstance(source, VecNormalize):
         return source
     try:
-        normalizer = pickle.loads(Path(source).read_bytes())
+        normalizer = pickle.loads(Path(source).expanduser().read_bytes())
     except (*_UNREADABLE, ImportError, AttributeError, IndexError):
         normalizer = None
     if not isinstance(normalizer, VecNormalize):

@@ -96,6 +96,10 @@ def _snapshot(ranker: Ranker, label: str) -> Ranker:
 
 
 def _check_factory(factory: Any, label: str) -> None:
+    if not callable(factory) and hasattr(factory, "policy_class"):
+        raise ValueError(
+            f"{label} is a Stable-Baselines3 model, not a ranker; give agents.sb3.SB3Ranker(model)"
+        )
     if not callable(factory) or (isinstance(factory, type) and not issubclass(factory, Ranker)):
         raise ValueError(
             f"{label} is not a ranker; give a name, a subclass of popbias_gym.Ranker, an instance "
@@ -108,7 +112,10 @@ def _check_factory(factory: Any, label: str) -> None:
         inspect.signature(factory).bind()
     except TypeError as error:
         if hasattr(factory, "from_argument"):
-            raise ValueError(f"ranker {label!r} needs an argument; write {label}:FILE") from None
+            raise ValueError(
+                f"ranker {label!r} needs an argument; give an instance, or write its registered "
+                "name as NAME:ARGUMENT, as in sb3:model.zip"
+            ) from None
         raise ValueError(
             f"ranker {label!r} cannot be made without arguments ({error}); give them defaults or "
             "use functools.partial. The benchmark hands over the problem itself, in reset()"

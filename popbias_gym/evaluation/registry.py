@@ -51,7 +51,8 @@ def resolve(text: str) -> Named:
     try:
         name = _checks.one_of("ranker", text, sorted(registered))
     except ValueError as error:
-        raise ValueError(f"{error}; {_OWN_RANKER}") from None
+        way_out = f"for a saved model write sb3:{text}" if text.endswith(".zip") else _OWN_RANKER
+        raise ValueError(f"{error}; {way_out}") from None
     return Named(name, _load(registered[name]))
 
 

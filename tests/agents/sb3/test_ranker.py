@@ -197,3 +197,19 @@ def test_what_is_not_a_model_is_refused(fixtures, tmp_path):
         SB3Ranker(tmp_path / "absent.zip")
     with pytest.raises(ValueError, match="SB3 model or the path"):
         SB3Ranker(PPO)
+
+
+def test_the_benchmark_says_how_to_give_it_a_model(make, ppo):
+    with pytest.raises(ValueError, match=r"give agents\.sb3\.SB3Ranker\(model\)"):
+        popbias_gym.benchmark({"ppo": ppo(make())})
+    with pytest.raises(ValueError, match=r"give an instance, .* sb3:model\.zip"):
+        popbias_gym.benchmark([SB3Ranker])
+
+
+def test_a_tilde_is_the_home_folder_as_no_shell_expands_it_after_sb3(
+    make, ppo, tmp_path, monkeypatch
+):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    ppo(env := make()).save(tmp_path / "model")
+    assert SB3Ranker.from_argument("~/model.zip").trained_on == env.unwrapped.world.fingerprint
