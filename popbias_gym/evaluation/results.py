@@ -172,7 +172,7 @@ class Results:
         shown = ["seeds", "regret", "regret_low", "regret_high", "welfare", "click_rate", "gini"]
         table = self.summary[[*self._keys, *shown, "coverage"]]
         notes = dict.fromkeys(f"{g.ranker}: {g.note}" for g in self._groups() if g.note)
-        text = table.to_string(index=False, float_format="{:.3f}".format)
+        text = table.to_string(index=False, float_format="{:z.3f}".format)
         return "\n".join([text, *notes, *self.notices])
 
     def _groups(self) -> list[Group]:

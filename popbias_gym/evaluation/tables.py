@@ -2,6 +2,7 @@
 
 import math
 
+from popbias_gym.data.messages import counted
 from popbias_gym.evaluation.groups import Group
 from popbias_gym.evaluation.statistics import Interval, mean_interval
 from popbias_gym.evaluation.templates import format_number
@@ -38,6 +39,6 @@ def caption(groups: list[Group]) -> str:
     settings = groups[0].record.settings
     seeds = max(len(group.paired) for group in groups)
     return (
-        f"{seeds:,} seed{'s' * (seeds != 1)} of {settings['horizon']:,} rounds; "
-        f"{settings['n_items']:,} items, slates of {settings['slate_size']:,}"
+        f"{counted(seeds, 'seed')} of {counted(settings['horizon'], 'round')}; "
+        f"{counted(settings['n_items'], 'item')}, slates of {settings['slate_size']:,}"
     )
