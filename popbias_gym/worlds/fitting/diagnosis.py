@@ -30,7 +30,7 @@ _SORTED_PAIRS = 20
 _WORDS = {ITEM: "item effects", POSITION: "position bias", LEVEL: "the overall rate of selection"}
 _ADVICE = {
     POSITION: "Items keep to their positions; log some rounds in a shuffled order.",
-    ITEM: "Switch item effects off, or drop what is fixed for each item.",
+    ITEM: "Switch item effects off, or drop what is fixed for each item or reveals the selection.",
     FEATURE: "Drop a feature that the others determine.",
 }
 

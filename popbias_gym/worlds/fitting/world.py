@@ -122,6 +122,11 @@ def _assumptions(log: SlateLog, model: Model, n_users: int, slate_size: int) -> 
         (n_users == 1, "All users are alike."),
         (np.ptp(log.sizes) > 0, f"Slates hold {slate_size} items, the commonest size in the log."),
         (not design.position_form, "All positions have the same bias."),
+        (
+            not design.position_form and slate_size == len(log.item_ids),
+            "As every slate holds all the items, rankers differ only by luck. To compare them, "
+            "give rank_bias a value for each position of a shorter slate.",
+        ),
         (not model.increment, "There is no popularity bias."),
         (
             model.increment > 0 and np.isinf(model.cap),

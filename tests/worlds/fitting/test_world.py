@@ -69,3 +69,15 @@ def test_the_benchmark_runs_on_any_fit(log, fit_quietly, off):
     ).runs
     regret = runs.set_index("ranker").regret
     assert regret["quality"] == 0 < regret["random"]
+
+
+def test_a_world_in_which_ranking_changes_nothing_says_so(simulate, fit_quietly):
+    log = simulate(n_items=3, markets=1)
+    flat, sloped = (
+        fit_quietly(log, popularity=False, position_bias=b).world for b in (False, True)
+    )
+    assert "only by luck" in " ".join(flat.notes["summary"])
+    assert "only by luck" not in " ".join(sloped.notes["summary"])
+    options = {"world": flat, "seeds": 1, "horizon": 50, "progress": False}
+    assert popbias_gym.benchmark("random", **options).runs.regret[0] == pytest.approx(0, abs=1e-9)
+    assert popbias_gym.benchmark("random", rank_bias=[0, 0], **options).runs.regret[0] > 0.1
