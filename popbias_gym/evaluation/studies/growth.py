@@ -15,6 +15,7 @@ from popbias_gym.evaluation.studies.study import (
     Study,
     Tables,
     colour_of,
+    log_ticks,
 )
 from popbias_gym.evaluation.studies.verdicts import (
     EXPONENT,
@@ -94,10 +95,12 @@ def draw(tables: Tables) -> Iterator[Plot]:
         draw_band(growth, rounds, mean_interval(totals), colour, label, **line)
         exponent = growth_exponent(totals[:, :-1], totals[:, 1:])
         draw_band(exponents, rounds[1:], exponent, colour, label, **line)
-    growth.set(title="Growth", xscale="log", yscale="log", xlabel="Horizon T", ylabel="Regret")
+    growth.set(title="Growth", yscale="log", xlabel="Horizon T", ylabel="Regret")
     exponents.axhline(SQUARE_ROOT.below, label="limit for √T·log T", **GUIDE)
-    exponents.set(title="Its exponent", xscale="log", xlabel="Horizon T")
+    exponents.set(title="Its exponent", xlabel="Horizon T")
     exponents.set_ylabel("Growth exponent from T/2 to T")
+    log_ticks(growth, rounds[::2])
+    log_ticks(exponents, rounds[1::2])
 
     rho, regret = (by_seed(tables["hardness"], v, "confounding") for v in ("rho_min", "regret"))
     label = "qp on confounded"

@@ -40,7 +40,7 @@ BEATS_GREEDY = Claim(
 )
 BETTER_ITEMS = Claim(
     "Better items are selected under QP than under the oblivious ranker.",
-    "the mean quality of the selected items under qp, less that under oblivious",
+    "the selected items' quality for the average user under qp, less that under oblivious",
     above=0,
 )
 AS_PRINTED = Claim(
@@ -105,7 +105,16 @@ def measure(lab: Lab) -> Tables:
         for ranker in ("qp", sweep.rival)
     ]
     [sweeps] = lab.run(_vary, settings, 12)
-    return {"regret": regret, "selections": selections, "sweeps": sweeps}
+    return {"regret": regret, "selections": selections, "sweeps": sweeps, **_measure_longer(lab)}
+
+
+def _measure_longer(lab: Lab) -> Tables:
+    """QP pays its regret early and the oblivious ranker for ever, so time should part them."""
+    longer = {"scenario": "confounded", "horizon": 4 * lab.rounds(10_000)}
+    regret, selections = lab.run(
+        _compete, [{**longer, "ranker": r} for r in ("qp", "oblivious")], 24
+    )
+    return {"longer_regret": regret, "longer_selections": selections}
 
 
 def _excess_regret(rows: pd.DataFrame, rival: str) -> Interval:
@@ -130,6 +139,13 @@ def judge(tables: Tables) -> Iterator[Finding]:
         yield Finding(BETTER_ITEMS, scenario, gain, decisive)
         yield Finding(AS_PRINTED, scenario, as_printed, decisive)
         yield Finding(BEATS_CONTROL, scenario, _excess_regret(final, "feature-sum"), False)
+    longer = tables["longer_regret"]
+    last = longer["round"].max()
+    for rounds in (last // 2, last):
+        excess = _excess_regret(where(longer, round=rounds), "oblivious")
+        yield Finding(BEATS_OBLIVIOUS, f"confounded, T {rounds:,}", excess, False)
+    gain = _quality_gain(tables["longer_selections"])
+    yield Finding(BETTER_ITEMS, f"confounded, T {last:,}", gain, False)
     for (keyword, value), rows in tables["sweeps"].groupby(["keyword", "value"]):
         claim, rival, label, *_ = _SWEEPS[keyword]
         yield Finding(claim, f"confounded, {label} {value:g}", _excess_regret(rows, rival), False)
@@ -151,7 +167,9 @@ def draw(tables: Tables) -> Iterator[Plot]:
     add_legend(figure)
     yield Plot("rankers", figure, "The paper's Figure 3: regret above, and selections below.")
 
-    figure, panels = new_figure(len(_SWEEPS), size=(4.4, PANEL[1]))
+    figure, (longer, *panels) = new_figure(1 + len(_SWEEPS), size=PANEL)
+    draw_rankers(longer, tables["longer_regret"], "regret", "round")
+    longer.set(title="confounded", xlabel="Round", ylabel="Regret", ylim=(0, None))
     for axes, (keyword, sweep) in zip(panels, _SWEEPS.items(), strict=True):
         draw_rankers(axes, where(tables["sweeps"], keyword=keyword), "regret", "value", **MARKED)
         log_ticks(axes, sweep.values)
@@ -160,8 +178,8 @@ def draw(tables: Tables) -> Iterator[Plot]:
     yield Plot(
         "onset",
         figure,
-        "Where modelling popularity (left) and exploring (right) begin to pay. The scenario's own "
-        "b_max is 3 and its user diversity 0.5.",
+        "Where modelling popularity (left and middle) and exploring (right) begin to pay. The "
+        "scenario's own b_max is 3 and its user diversity 0.5.",
     )
 
 

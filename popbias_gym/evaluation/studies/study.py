@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from popbias_gym.evaluation.statistics import mean_interval
+from popbias_gym.evaluation.studies.controls import CONTROLS
 from popbias_gym.evaluation.studies.lab import Lab, by_seed
 from popbias_gym.evaluation.studies.verdicts import Finding
 from popbias_gym.evaluation.style import RANKER_COLOURS, draw_band
@@ -57,7 +58,10 @@ def draw_rankers(axes: Axes, table: pd.DataFrame, value: str, across: str, **lin
     """Each ranker's mean of `value` against `across`, with its interval over seeds."""
     for ranker, rows in table.groupby("ranker", sort=False):
         samples = by_seed(rows, value, across)
-        draw_band(axes, samples.columns, mean_interval(samples), colour_of(ranker), ranker, **line)
+        # Curves often coincide, so a control is dashed and the paper's own ranker lies on top.
+        look = {"linestyle": "--" if ranker in CONTROLS else "-", "zorder": 2 + (ranker == "qp")}
+        interval = mean_interval(samples)
+        draw_band(axes, samples.columns, interval, colour_of(ranker), ranker, **look, **line)
 
 
 def log_ticks(axes: Axes, values: Iterable[float]) -> None:

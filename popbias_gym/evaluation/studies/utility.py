@@ -30,7 +30,7 @@ DOES_WELL = Claim(
     below=0.1,
 )
 IMPROVES = Claim(
-    "It does better then than when utility is quality alone.",
+    "It does better then than when utility is quality alone, as the paper implies.",
     "that share, less the same at c = 0",
     below=0,
 )

@@ -76,6 +76,8 @@ PLANTED = {
     },
     "utility": {"regret": utility},
 }
+for name in ("regret", "selections"):
+    PLANTED["rankers"][f"longer_{name}"] = PLANTED["rankers"][name]
 
 
 def plant(study, tables, truths):
