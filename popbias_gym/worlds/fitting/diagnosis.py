@@ -96,7 +96,9 @@ def popularity_caveats(
     if not shows_popularity(estimate):
         if options.popularity_cap:
             table.loc[table.group == POPULARITY, ["low", "high"]] = 0.0, np.inf
-            table.loc[table.group == CAP_FEATURE, ["low", "high"]] = -np.inf, np.inf
+            # Where no item is seen before its first selection, the cap may be part of the level.
+            tangled = [CAP_FEATURE, LEVEL] if log.counts.min() > 0 else [CAP_FEATURE]
+            table.loc[table.group.isin(tangled), ["low", "high"]] = -np.inf, np.inf
         elif table.low[table.group == POPULARITY].min() > 0:
             return []
         return [

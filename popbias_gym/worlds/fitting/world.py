@@ -38,6 +38,9 @@ def fitted_world(log: SlateLog, model: Model, facts: Sequence[str]) -> World:
     level += _assumed_level(log, model) if design.conditional else weights[design.level][0]
 
     cap = model.cap if np.isfinite(model.cap) else model.increment * log.counts.max()
+    # Below the log's least count the fit is a guess, and can leave a world in which none select.
+    head_start = min(model.increment * log.counts.min(), cap)
+    level, cap = level + head_start, cap - head_start
     ceiling_features = logged[..., n_features : n_features + len(model.phi)]
     slate_size = _usual_size(log)
     bias = design.position_bias(weights)[:slate_size] if design.position_form else np.zeros(1)
@@ -128,6 +131,11 @@ def _assumptions(log: SlateLog, model: Model, n_users: int, slate_size: int) -> 
             "give rank_bias a value for each position of a shorter slate.",
         ),
         (not model.increment, "There is no popularity bias."),
+        (
+            model.increment > 0 and log.counts.min() > 0,
+            f"The log shows no count below {log.counts.min():,.0f}, so every item starts with the "
+            "popularity of that count, which moves from the cap into the rank bias.",
+        ),
         (
             model.increment > 0 and np.isinf(model.cap),
             "Popularity stops rising at the largest count in the log.",

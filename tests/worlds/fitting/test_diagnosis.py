@@ -49,6 +49,7 @@ def test_saturated_before_the_log_began(simulate):
     for counts in ({}, {"prior_selections": late.seen}):
         _, unknown = fit_with_caveat(late.assign(**counts), "saturated from the start")
         assert unknown >= {"increment", "cap"}
+        assert ("level" in unknown) == bool(counts)
         assert "price" not in unknown
 
 

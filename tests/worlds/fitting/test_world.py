@@ -81,3 +81,14 @@ def test_a_world_in_which_ranking_changes_nothing_says_so(simulate, fit_quietly)
     options = {"world": flat, "seeds": 1, "horizon": 50, "progress": False}
     assert popbias_gym.benchmark("random", **options).runs.regret[0] == pytest.approx(0, abs=1e-9)
     assert popbias_gym.benchmark("random", rank_bias=[0, 0], **options).runs.regret[0] > 0.1
+
+
+def test_a_world_starts_at_the_least_count_that_the_log_shows(simulate, fit_quietly):
+    log = simulate(markets=6, rounds=300, increment=0.05, cap=2)
+    from_zero, from_200 = (
+        fit_quietly(log.assign(prior_selections=log.seen + start)) for start in (0, 200)
+    )
+    assert from_200.popularity_cap > 8
+    assert "no count below 200" in " ".join(from_200.world.notes["summary"])
+    assert from_200.world.rank_bias == pytest.approx(from_zero.world.rank_bias, abs=0.05)
+    assert from_200.world.phi == pytest.approx(from_zero.world.phi, abs=0.15)
