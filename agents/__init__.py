@@ -2,6 +2,7 @@
 
 from agents.baselines import PopularityRanker, QualityRanker, RandomRanker
 from agents.dynamic import DynamicQPRanker, ThompsonRanker
+from agents.learning.base import Estimates, Interval
 from agents.optimal import OptimalRanker
 from agents.qp import GreedyRanker, ObliviousRanker, QPRanker
 from agents.qp_theory import QPTheoryRanker
@@ -10,7 +11,9 @@ from popbias_gym import Context, Problem, Ranker
 __all__ = [
     "Context",
     "DynamicQPRanker",
+    "Estimates",
     "GreedyRanker",
+    "Interval",
     "ObliviousRanker",
     "OptimalRanker",
     "PopularityRanker",

@@ -40,10 +40,13 @@ class PopularityRanker(Ranker):
 class QualityRanker(Ranker):
     """Shows the slate that is best at saturation, from the true parameters (paper, Section 4.2).
 
-    It is the comparator of regret, so its own regret is 0.
+    It is the comparator of regret, so its own regret is 0. `predict` and the benchmark follow a
+    world that changes between episodes; a loop of your own must set `world`.
     """
 
     needs_world = True
 
     def rank(self, context: Context) -> IntArray:
+        if not hasattr(self, "world"):
+            raise ValueError("the quality ranker needs the true world; make QualityRanker(env)")
         return self.world.quality_slate(context.quality_features, context.popularity_features)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from agents.learning.base import LearningRanker, Seen
-from agents.learning.estimator import gather
+from agents.learning.estimator import Estimator, gather
 from agents.learning.linear_model import Form, estimated_scores, increment
 from popbias_gym import Context, Problem, _checks
 from popbias_gym._checks import FeatureArray, FloatArray, IntArray
@@ -23,6 +23,7 @@ from popbias_gym.model.slates import saturated_slate
 _THETA_SPREAD, _MEAN_QUALITY_SPREAD = 0.5, 0.7
 _MEAN_CEILING, _MEAN_CEILING_SPREAD, _PHI_SPREAD = 0.25, 0.5, 0.12
 _LOG_INCREMENT_ABOVE_BOUND, _LOG_INCREMENT_SPREAD = 0.8, 1.0
+_USERS_FOR_SCALE = 100
 # A wider blur lowers the mean popularity so much that the fit raises the ceilings to make up.
 _LARGEST_BLUR = 0.5
 
@@ -31,7 +32,7 @@ class _DynamicRanker(LearningRanker):
     """A Gaussian posterior over θ, φ and log α, centred on the most probable values."""
 
     _follows_growth = True
-    _arrays: ClassVar[tuple[str, ...]] = ("_quality_scale", "_popularity_scale")
+    _arrays: ClassVar[tuple[str, ...]] = ("_quality_sums", "_popularity_sums")
 
     def __init__(self, env: Any, exploration: float, seed: int) -> None:
         self.exploration = _checks.number("exploration", exploration, 0)
@@ -39,20 +40,25 @@ class _DynamicRanker(LearningRanker):
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         super().reset(problem, rng)
-        # From the first user's features; see `_scale`.
-        self._quality_scale = np.zeros(self._n_quality + 1)
-        self._popularity_scale = np.zeros(problem.n_popularity_features + 1)
+        self._quality_sums = np.zeros(self._n_quality + 2)
+        self._popularity_sums = np.zeros(problem.n_popularity_features + 2)
 
-    def _see(self, context: Context, saturated: bool) -> Seen:
-        seen = super()._see(context, saturated)
-        if not self._quality_scale[0]:
-            self._quality_scale[:], self._popularity_scale[:] = _scale(seen[0]), _scale(seen[1])
+    def _begin_round(self, seen: Seen) -> Estimator:
+        """The estimator. Its prior waits for the first user, whose features give it a scale."""
+        if not self._quality_sums[0]:
+            self._take_scale(seen)
             self._estimator.set_prior(*self._prior(self.problem.popularity_cap))
             self._match_blur_to_doubt()
-        return seen
+        return self._estimator
+
+    def _take_scale(self, seen: Seen) -> None:
+        self._quality_sums += _summary(seen[0])
+        self._popularity_sums += _summary(seen[1])
 
     def _learn(self, seen: Seen, slate: IntArray, position: int) -> None:
-        estimator = self._estimator
+        estimator = self._begin_round(seen)
+        if 0 < self._round < _USERS_FOR_SCALE:
+            self._take_scale(seen)
         if estimator.observe(*seen, slate, position):
             # b_max is only a bound, so the prior narrows to the ceilings that the data allow.
             likely_cap = min(2 * math.hypot(*self._mean_ceiling()), self.problem.popularity_cap)
@@ -67,11 +73,13 @@ class _DynamicRanker(LearningRanker):
         """The mean and precision of ψ before any data."""
         problem, n_blocks = self.problem, self._estimator.n_blocks
         cap, slots = max(problem.popularity_cap, 1e-6), self._slots
-        likely_cap = max(likely_cap, cap / 100)
-        direction = self._quality_scale[1:]
+        _, direction = _scale(self._quality_sums)
         theta = _THETA_SPREAD**2 * np.eye(len(direction)) / max(len(direction), 1)
         theta += _MEAN_QUALITY_SPREAD**2 * np.outer(direction, direction)
-        unit, direction = 1 / (self._popularity_scale[0] * slots), self._popularity_scale[1:]
+        length, direction = _scale(self._popularity_sums)
+        unit = 1 / (length * slots)
+        # With features centred on 0, the average ceiling says nothing of the largest.
+        likely_cap = max(likely_cap, cap * max(1 - direction @ direction, 0.01))
         phi = (_PHI_SPREAD * likely_cap) ** 2 * np.eye(len(direction))
         phi += (_MEAN_CEILING_SPREAD * cap) ** 2 * np.outer(direction, direction)
         mean = np.append(np.zeros(self._n_quality), _MEAN_CEILING * likely_cap * unit * direction)
@@ -85,7 +93,7 @@ class _DynamicRanker(LearningRanker):
     def _mean_ceiling(self) -> tuple[float, float]:
         """The average item's ceiling, and its standard deviation."""
         estimator = self._estimator
-        features = self._popularity_scale[0] * self._popularity_scale[1:] * self._slots
+        features = self._popularity_sums[2:] / self._popularity_sums[0] * self._slots
         block = np.append(np.zeros(self._n_quality), features / estimator.n_blocks)
         weights = np.append(np.tile(block, estimator.n_blocks), 0)
         return weights @ estimator.mean, math.sqrt(abs(weights @ estimator.covariance @ weights))
@@ -109,7 +117,8 @@ class DynamicQPRanker(_DynamicRanker):
         super().__init__(env, exploration, seed)
 
     def rank(self, context: Context) -> IntArray:
-        seen, estimator = self._see(context, saturated=True), self._estimator
+        seen = self._see(context, saturated=True)
+        estimator = self._begin_round(seen)
         return _optimistic_slate(
             *seen,
             estimator.mean,
@@ -132,18 +141,25 @@ class ThompsonRanker(_DynamicRanker):
         super().__init__(env, exploration, seed)
 
     def rank(self, context: Context) -> IntArray:
-        (*features, _), estimator = self._see(context, saturated=True), self._estimator
+        seen = self._see(context, saturated=True)
+        estimator = self._begin_round(seen)
         noise = self.rng.normal(0, self.exploration, len(estimator.mean))
         psi = _shifted(estimator.mean, estimator.covariance, noise)
-        quality, ceiling = estimated_scores(psi, self._form, *features)
+        quality, ceiling = estimated_scores(psi, self._form, *seen[:2])
         utility = self.problem.popularity_utility
         return saturated_slate(quality, ceiling, estimator.rank_bias, utility, 0.0)
 
 
-def _scale(features: FeatureArray) -> FloatArray:
-    """The root-mean-square length of the items' features, then their mean in that unit."""
-    length = math.sqrt(np.square(features, dtype=np.float64).sum(1).mean()) or 1.0
-    return np.append(length, features.mean(0, dtype=np.float64) / length)
+def _summary(features: FeatureArray) -> FloatArray:
+    """For one user: 1, the mean squared length of the items' features, and their mean."""
+    square = np.square(features, dtype=np.float64).sum() / len(features)
+    return np.append([1, square], features.mean(0, dtype=np.float64))
+
+
+def _scale(sums: FloatArray) -> tuple[float, FloatArray]:
+    """From users' summaries: the features' typical length, and their mean in that unit."""
+    length = math.sqrt(sums[1] / sums[0]) or 1.0
+    return length, sums[2:] / sums[0] / length
 
 
 @kernel
@@ -170,7 +186,7 @@ def _optimistic_slate(
         for item in range(n_items):
             earned = alpha * counts[item]
             slopes[item, width] = 0.0
-            if earned == 0 or earned < slots * ceilings[block, item]:
+            if earned <= slots * ceilings[block, item]:
                 slopes[item, n_quality:width], slopes[item, width] = 0.0, earned
         for j in range(width + 1):
             row = covariance[block * width + j if j < width else -1]

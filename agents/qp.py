@@ -47,6 +47,13 @@ class QPRanker(LearningRanker):
         super().__init__(env, seed=seed)
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
+        if self.exploration:
+            _checks.fits_in_memory(
+                "3 × slate_size × n_items", 3 * problem.slate_size * problem.n_items
+            )
+            if problem.parameters == "slate":
+                pairs = (problem.slate_size * problem.n_items) ** 2
+                _checks.fits_in_memory("(slate_size × n_items)² terms of the bonus", pairs)
         super().reset(problem, rng)
         size = len(self._estimator.mean)
         # Each position's θ has a ball of its own, and so has its φ.

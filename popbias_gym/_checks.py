@@ -85,6 +85,16 @@ def array(
     return np.array(raw, dtype=dtype, order="C")
 
 
+def writable(state: dict[str, Any]) -> dict[str, Any]:
+    """An unpickled state with its arrays writable; joblib sends large ones as read-only maps."""
+    return {
+        name: np.array(value)
+        if isinstance(value, np.ndarray) and not value.flags.writeable
+        else value
+        for name, value in state.items()
+    }
+
+
 def slate_fits(slate_size: int, n_items: int) -> None:
     """Refuse a slate longer than the catalogue."""
     if slate_size > n_items:

@@ -46,10 +46,18 @@ def write_archive(
     path: PathLike, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
 ) -> None:
     """Store a JSON header and numeric arrays as one `.npz` file, atomically and without pickle."""
-    text = json.dumps({"format": f"popbias-gym {kind}", "version": version, **header})
+    text = json.dumps(
+        {"format": f"popbias-gym {kind}", "version": version, **header}, default=_plain
+    )
     members: dict[str, Any] = {_HEADER: np.frombuffer(text.encode(), np.uint8), **arrays}
     with atomic_path(path) as scratch, scratch.open("wb") as file:
         np.savez_compressed(file, **members)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    raise ValueError(f"{value!r} cannot be stored; use text, numbers, lists and dicts")
 
 
 def read_archive(

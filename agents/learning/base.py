@@ -84,6 +84,9 @@ class LearningRanker(Ranker):
         self._round = 0
         self._underway = True
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(_checks.writable(state))
+
     def update(self, context: Context, slate: ArrayLike, selection: int | None) -> None:
         seen = self._see(context, saturated=False)
         n_items, _ = self._shapes[0]
@@ -133,7 +136,7 @@ class LearningRanker(Ranker):
         if self._follows_growth:
             reach = z * math.sqrt(covariance[-1, -1])
             increments = [increment(psi[-1] + shift) for shift in (0, -reach, reach)]
-            ends = np.minimum(np.outer(increments, counts), np.maximum(ceiling, 0))
+            ends = np.minimum(np.outer(increments, counts), ceiling)
             popularity = Interval(*ends)
         return Estimates(quality, popularity, ceiling)
 
@@ -156,6 +159,8 @@ class LearningRanker(Ranker):
     def _see(self, context: Context, saturated: bool) -> Seen:
         """The context's arrays, checked, with the features that this ranker's model uses."""
         self._require_problem()
+        if not hasattr(context, "selection_counts"):
+            raise ValueError("a ranker takes a Context; use Context.from_observation, or predict")
         quality = np.ascontiguousarray(context.quality_features, np.float32)
         popularity = np.ascontiguousarray(context.popularity_features, np.float32)
         counts = np.ascontiguousarray(context.selection_counts, np.float32)

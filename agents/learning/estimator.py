@@ -1,12 +1,12 @@
 """The regularised maximum-likelihood estimate, at a cost per round that does not grow."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from agents.learning.linear_model import linearise
-from popbias_gym._checks import FeatureArray, FloatArray, IntArray
+from popbias_gym._checks import FeatureArray, FloatArray, IntArray, writable
 from popbias_gym._kernel import kernel
 from popbias_gym.model.likelihood import information, likelihood, round_likelihood
 
@@ -60,6 +60,9 @@ class Estimator:
         self.shown = np.zeros((1, size, width), np.float32)
         self.counts = np.zeros((1, size), np.float32)
         self.positions = np.zeros(1, np.int64)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(writable(state))
 
     @property
     def n_kept(self) -> int:

@@ -119,7 +119,7 @@ def capped(earned: float, ceiling: float, blur: FloatArray) -> tuple[float, floa
     would never be corrected. The blur shrinks with the doubt.
     """
     if earned == 0:
-        return 0.0, 1.0
+        return (0.0, 1.0) if ceiling >= 0 else (ceiling, 0.0)
     doubt = math.sqrt((blur[0] * earned) ** 2 + blur[1] ** 2)
     doubt = min(doubt, blur[0] * abs(ceiling) + blur[1]) + 1e-12
     z = (ceiling - earned) / doubt

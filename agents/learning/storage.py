@@ -8,6 +8,7 @@ import numpy as np
 
 from popbias_gym import Context, Problem, _checks
 from popbias_gym._files import PathLike, read_archive, write_archive
+from popbias_gym.evaluation.predictor import Predictor
 
 if TYPE_CHECKING:
     from agents.learning.base import LearningRanker
@@ -27,9 +28,9 @@ def save(ranker: "LearningRanker", path: PathLike) -> None:
         arrays |= {f"pending.{name}": value for name, value in pending[0]._asdict().items()}
     header = {
         "class": type(ranker).__name__,
-        "options": {name: getattr(ranker, name) for name in _option_names(type(ranker))},
-        "problem": _plain(dataclasses.asdict(ranker.problem)),
-        "rng": _plain(dict(ranker.rng.bit_generator.state)),
+        "options": _options(ranker),
+        "problem": dataclasses.asdict(ranker.problem),
+        "rng": ranker.rng.bit_generator.state,
         "round": ranker._round,
         "n_rounds": estimator.n_rounds,
         "next_refit": estimator.next_refit,
@@ -48,7 +49,15 @@ def load(cls: type[_Learner], path: PathLike) -> _Learner:
 
 
 def _restore(cls: Any, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Any:
-    ranker = cls(Problem(**header["problem"]), **header["options"])
+    options, accepted = header["options"], inspect.signature(cls).parameters
+    ranker = cls(**{name: value for name, value in options.items() if name in accepted})
+    for name in options.keys() - accepted.keys():
+        # An option of a base class that the subclass's constructor does not name.
+        setattr(
+            ranker, name, None if options[name] is None else _checks.number(name, options[name])
+        )
+    ranker.reset(Problem(**header["problem"]), ranker.rng)
+    ranker._predictor = Predictor()
     kind = _checks.one_of("generator", header["rng"]["bit_generator"], _GENERATORS)
     ranker.rng = np.random.Generator(getattr(np.random, kind)())
     ranker.rng.bit_generator.state = header["rng"]
@@ -79,13 +88,22 @@ def _state(ranker: "LearningRanker") -> dict[str, np.ndarray]:
     )
 
 
-def _option_names(cls: type) -> list[str]:
-    """A learning ranker keeps each keyword of its constructor as an attribute of that name."""
-    parameters = inspect.signature(cls).parameters.values()
-    return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY and p.name != "seed"]
+def _options(ranker: "LearningRanker") -> dict[str, Any]:
+    """The arguments of its constructor, and those of its bases that it holds as attributes."""
+    own = _argument_names(type(ranker))
+    if missing := [name for name in own if not hasattr(ranker, name)]:
+        raise ValueError(
+            f"{type(ranker).__name__} cannot be saved unless it keeps its argument {missing[0]} "
+            f"as self.{missing[0]}"
+        )
+    names = {name for cls in type(ranker).__mro__[:-1] for name in _argument_names(cls)}
+    return {name: getattr(ranker, name) for name in sorted(names) if hasattr(ranker, name)}
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    return value.tolist() if isinstance(value, np.ndarray) else value
+def _argument_names(cls: type) -> list[str]:
+    return [
+        parameter.name
+        for parameter in inspect.signature(cls).parameters.values()
+        if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+        and parameter.name not in ("env", "seed")
+    ]

@@ -45,10 +45,7 @@ class Simulator:
             self.counts,
             self.accumulated,
             self.outcomes,
-            world.theta,
-            world.phi,
-            world.interaction,
-            world.rank_bias,
+            *world._kernel_arguments,
             self._increment,
             self._extras,
             world.popularity_utility,
@@ -61,7 +58,7 @@ class Simulator:
         return vars(self) | dict.fromkeys(("flat_observed", "_draw_users", "_play_round"))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update(_checks.writable(state))
         self._bind()
 
     def start_from(self, options: Mapping[str, Any] | None) -> Start:

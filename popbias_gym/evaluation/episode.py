@@ -1,6 +1,5 @@
 """One ranker for one episode: the loop that the benchmark and the studies run."""
 
-import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ from numpy.typing import NDArray
 from popbias_gym._checks import FloatArray, IntArray
 from popbias_gym.envs.env import PopularityBiasEnv
 from popbias_gym.evaluation.context import Context
-from popbias_gym.evaluation.ranker import Ranker
+from popbias_gym.evaluation.ranker import Ranker, start_episode
 from popbias_gym.worlds.world import World
 
 # Sets a ranker's random numbers apart from the world's and the episode's, which share the seed.
@@ -79,7 +78,7 @@ def run_episode(
     n_items, step, as_context = world.n_items, env.step, Context.from_observation
     index = -1
     try:
-        _start(ranker, world, seed)
+        start_episode(ranker, world, np.random.default_rng([seed, _RANKER_STREAM]))
         for index in range(world.horizon):
             context = as_context(observation)
             slate = ranker.rank(context)
@@ -102,10 +101,3 @@ def run_episode(
     except (Exception, SystemExit) as error:
         raise RankerError.from_exception(index + 1, error) from error
     return episode
-
-
-def _start(ranker: Ranker, world: World, seed: int) -> None:
-    # All else that a ranker is handed is fresh, so nothing it changes can reach the simulation.
-    if ranker.needs_world or type(ranker).start is not Ranker.start:
-        world = copy.deepcopy(world)
-    ranker.start(world, np.random.default_rng([seed, _RANKER_STREAM]))

@@ -1,5 +1,6 @@
 """The interface that every ranker has."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, ClassVar
@@ -42,13 +43,14 @@ class Ranker(ABC):
     # Whether `predict` may join an episode part-way without a reset, as a loaded ranker does.
     _underway = False
 
-    def __init__(self, env: Any = None, *, seed: int = 0) -> None:
+    def __init__(self, env: Any = None, *, seed: int | None = 0) -> None:
         self.rng = np.random.default_rng(seed)
         if env is not None:
-            self.problem = env if isinstance(env, Problem) else read_attribute(env, "problem", 0)
-            self._predictor = Predictor(env if self.needs_world else None, seed)
+            problems = [env] if isinstance(env, Problem) else read_attribute(env, "problem")
+            self.problem = problems[0]
+            self._predictor = Predictor(problems, env if self.needs_world else None)
             if self.needs_world:
-                self.world = read_attribute(env, "world", 0)
+                self.world = read_attribute(env, "world")[0]
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         """Forget everything, before an episode. Draw random numbers from `rng` alone."""
@@ -60,13 +62,6 @@ class Ranker(ABC):
 
     def update(self, context: Context, slate: IntArray, selection: int | None) -> None:  # noqa: B027
         """Learn that the user of `context`, shown `slate`, selected this item or none."""
-
-    def start(self, world: World, rng: np.random.Generator) -> None:
-        """Begin an episode in `world`: hand over what this ranker may know, and call `reset`."""
-        self.problem, self.rng = world.problem, rng
-        if self.needs_world:
-            self.world = world
-        self.reset(self.problem, rng)
 
     def predict(
         self,
@@ -83,7 +78,19 @@ class Ranker(ABC):
         exploring is part of a ranker.
         """
         if not hasattr(self, "problem"):
-            raise ValueError(f"predict needs the problem; make {type(self).__name__}(env)")
+            raise ValueError(
+                f"predict needs the problem; make {type(self).__name__}(env), and if it has an "
+                "__init__ of its own, call super().__init__(env) there"
+            )
         if not hasattr(self, "_predictor"):
-            self._predictor = Predictor(None, 0)
+            self._predictor = Predictor()
         return self._predictor.act(self, observation, episode_start), state
+
+
+def start_episode(ranker: Ranker, world: World, rng: np.random.Generator) -> None:
+    """Hand a ranker what it may know of `world`, and reset it."""
+    ranker.problem, ranker.rng = world.problem, rng
+    if ranker.needs_world:
+        # A copy, so that nothing the ranker changes can reach the simulation.
+        ranker.world = copy.deepcopy(world)
+    ranker.reset(ranker.problem, rng)

@@ -112,7 +112,7 @@ def _weights(utility: FloatArray, disposition: FloatArray) -> tuple[FloatArray, 
     weight = np.empty(len(utility))
     scale = reach = 0.0
     for item in range(len(utility)):
-        weight[item] = math.exp(disposition[item])
+        weight[item] = np.exp(disposition[item])
         if abs(utility[item]) > scale:
             scale = abs(utility[item])
         if abs(disposition[item]) > reach:
@@ -137,7 +137,7 @@ def _ordered_gains(
     for item in range(len(gain)):
         excess = utility[item] - level
         # The offset makes every logarithm positive, so that its sign can stand for the gain's.
-        size = disposition[item] + math.log(abs(excess)) + reach + 750
+        size = disposition[item] + np.log(abs(excess)) + reach + 750
         gain[item] = math.copysign(size, excess) if excess else 0.0
 
 
@@ -160,7 +160,7 @@ def _assign_at_any_scale(
     for i in range(size):
         for item in range(n_items):
             log_weight = disposition[i, item] + rank_bias[i]
-            log_gain[i, item] = log_weight + math.log(abs(utility[i, item] - level))
+            log_gain[i, item] = log_weight + np.log(abs(utility[i, item] - level))
     floor = np.inf
     while True:
         scale = -1e300

@@ -9,6 +9,7 @@ import numpy as np
 
 from popbias_gym import _checks
 from popbias_gym._files import PathLike
+from popbias_gym.worlds.increments import Increments
 from popbias_gym.worlds.scenarios import RECIPES, SCENARIOS, synthetic_world, unidentifiable_world
 from popbias_gym.worlds.world import World, default_rank_bias
 
@@ -127,6 +128,10 @@ def _override(world: World, given: dict[str, Any], source: str) -> World:
         world = replace(world, **changes)
 
     growth = _take(given, _INCREMENT_KEYWORDS)
+    if isinstance(whole := growth.get("popularity_increment"), Increments):
+        growth = {name: getattr(whole, own) for name, own in _INCREMENT_KEYWORDS.items()} | {
+            name: value for name, value in growth.items() if value is not whole
+        }
     if growth:
         if callable(growth.get("increment_schedule")):
             growth["increment_schedule"] = _tabulate(growth["increment_schedule"], world.horizon)

@@ -19,6 +19,8 @@ def identifiability(world: World) -> float:
     random. The moments are exact for a world made from arrays, and otherwise come from a fixed
     sample of about 200,000 pairs of user and item. A world without popularity gives 0.
     """
+    if not isinstance(world, World):
+        raise ValueError(f"{world!r} is not a World; an env's is env.unwrapped.world")
     if not world.phi.any():
         return 0.0
     n_items, quality_width, popularity_width = world.users.sizes

@@ -8,10 +8,11 @@ import numpy as np
 from popbias_gym import _checks
 from popbias_gym._checks import FloatArray
 from popbias_gym.model.popularity import Extras
+from popbias_gym.worlds.frozen import Frozen
 
 
 @dataclass(frozen=True, eq=False)
-class Increments:
+class Increments(Frozen):
     """The increments α of a world. Each takes numbers, lists or arrays, none of them negative.
 
     Attributes:
@@ -32,7 +33,7 @@ class Increments:
     growth: str = "linear"
 
     def __post_init__(self) -> None:
-        vars(self).update(
+        self._set(
             own=_checks.array("popularity_increment", self.own, (0, 1, 2), 0),
             spillover=_checks.array("spillover", self.spillover, (0, 2), 0),
             outside=_checks.array("outside_increment", self.outside, (0, 1), 0),
@@ -80,5 +81,5 @@ class Increments:
         if not (spills or logarithmic or timed or self.noise or self.outside.any()):
             return own, None
         spillover = self.spillover * (1 - np.eye(n_items)) if spills else np.zeros((0, 0))
-        schedule = self.schedule.reshape(len(self.schedule), -1)
+        schedule = self.schedule.reshape(len(self.schedule), -1).copy()
         return own, (spillover, self.outside * np.ones(n_items), schedule, self.noise, logarithmic)

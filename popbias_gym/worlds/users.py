@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -13,11 +12,12 @@ from popbias_gym._checks import FeatureArray, FloatArray, IntArray
 from popbias_gym._kernel import kernel, prefill
 from popbias_gym._limits import MAX_FEATURES
 from popbias_gym.model.draws import USER, random_bits, round_stream, uniform
+from popbias_gym.worlds.frozen import Frozen
 
 Features = tuple[FeatureArray, FeatureArray]
 
 
-class Users(ABC):
+class Users(Frozen, ABC):
     """A distribution over users."""
 
     @property
@@ -60,9 +60,6 @@ class Users(ABC):
         features = self.empty_features(count)
         self.draw(np.column_stack([np.full(count, seed, np.int64), np.arange(count)]), *features)
         return features
-
-    def _set(self, **checked: Any) -> None:
-        vars(self).update(checked)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,8 +1,9 @@
 """A world: everything that is true in a simulation."""
 
+import copy
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +16,7 @@ from popbias_gym._files import PathLike
 from popbias_gym._limits import MAX_HORIZON, MAX_SLATE_SIZE
 from popbias_gym.model.scores import PARAMETER_FORMS, form_shape, item_qualities, item_scores
 from popbias_gym.model.slates import saturated_slate
+from popbias_gym.worlds.frozen import Frozen
 from popbias_gym.worlds.increments import Increments
 from popbias_gym.worlds.problem import Problem
 from popbias_gym.worlds.users import TableUsers, Users
@@ -28,7 +30,7 @@ def default_rank_bias(slate_size: int = 3) -> FloatArray:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class World:
+class World(Frozen):
     """Items, users and true parameters. Make one with `from_arrays`, `load` or `make_world`.
 
     Attributes:
@@ -63,8 +65,7 @@ class World:
     notes: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        fields = vars(self)
-        fields.update(
+        self._set(
             theta=_checks.array("theta", self.theta, (1, 2, 3)),
             phi=_checks.array("phi", self.phi, (1, 2, 3)),
             rank_bias=_checks.array("rank_bias", self.rank_bias, 1),
@@ -76,10 +77,10 @@ class World:
             ),
         )
         if self.interaction is not None:
-            fields["interaction"] = _checks.array("interaction", self.interaction, 1)
+            self._set(interaction=_checks.array("interaction", self.interaction, 1))
         for name in ("item_ids", "item_titles", "user_ids"):
-            if fields[name] is not None:
-                fields[name] = tuple(map(str, fields[name]))
+            if (labels := getattr(self, name)) is not None:
+                self._set(**{name: tuple(map(str, labels))})
         self._check_shapes()
         _ = self.problem  # Making it checks the sizes against their limits.
 
@@ -125,6 +126,12 @@ class World:
             popularity_increment: α: what `Increments.own` takes, or a whole `Increments`.
             attributes: Any other attribute of a world, such as `horizon` or `item_titles`.
         """
+        known = [each.name for each in fields(cls) if each.name not in ("users", "increments")]
+        if unknown := sorted(attributes.keys() - known):
+            raise ValueError(
+                f"{unknown[0]} is not an attribute of a world; if it is one of the env's keywords, "
+                f"use make_world(world=..., {unknown[0]}=...)"
+            )
         if not isinstance(popularity_increment, Increments):
             popularity_increment = Increments(popularity_increment)
         tables: Any = quality_features, popularity_features
@@ -170,6 +177,11 @@ class World:
         """b_max, the largest possible ceiling."""
         return largest_ceiling(self.users, self.phi)
 
+    @cached_property
+    def _kernel_arguments(self) -> tuple[Any, ...]:
+        """Writable copies of θ, φ, `interaction` and κ; read-only ones would be compiled anew."""
+        return copy.deepcopy((self.theta, self.phi, self.interaction, self.rank_bias))
+
     @property
     def problem(self) -> Problem:
         """What a ranker may know of this world; a fresh copy each time."""
@@ -198,7 +210,8 @@ class World:
     @property
     def item_quality(self) -> FloatArray:
         """Each item's quality for the average user, before skill, averaged over positions."""
-        quality = item_qualities(self.users.mean_quality_features(), self.theta, self.interaction)
+        theta, _, interaction, _ = self._kernel_arguments
+        quality = item_qualities(self.users.mean_quality_features(), theta, interaction)
         own = quality.diagonal().T if quality.ndim == 3 else np.atleast_2d(quality)
         return own.mean(0)
 
@@ -219,8 +232,9 @@ class World:
                 f"features have shapes {features[0].shape} and {features[1].shape}; this world's "
                 f"are {(n_items, widths[0])} and {(n_items, widths[1])}"
             )
-        quality = item_qualities(features[0], self.theta, self.interaction)
-        ceiling = item_scores(features[1], self.phi)
+        theta, phi, interaction, _ = self._kernel_arguments
+        quality = item_qualities(features[0], theta, interaction)
+        ceiling = item_scores(features[1], phi)
         if not math.isfinite(np.vdot(quality, ceiling)):
             raise ValueError("features hold NaN or infinity; use finite numbers")
         return quality, ceiling
@@ -230,8 +244,9 @@ class World:
     ) -> IntArray:
         """The quality ranker's slate for one user (paper, Section 4.2)."""
         quality, ceiling = self.scores(quality_features, popularity_features)
+        *_, rank_bias = self._kernel_arguments
         return saturated_slate(
-            quality, ceiling, self.rank_bias, self.popularity_utility, self.skill_gain
+            quality, ceiling, rank_bias, self.popularity_utility, self.skill_gain
         )
 
     def __repr__(self) -> str:

@@ -8,12 +8,13 @@ import numpy as np
 import pytest
 
 from popbias_gym import SCENARIOS, PopularityBiasEnv, World
+from popbias_gym.evaluation.ranker import start_episode
 
-# These two need more than a name: a trained model, and a tiny world.
+# "sb3" needs a trained model, and has tests of its own.
 RANKERS = {
     point.name: point.load()
     for point in entry_points(group="popbias_gym.rankers")
-    if point.name not in ("sb3", "optimal")
+    if point.name != "sb3"
 }
 
 
@@ -67,7 +68,7 @@ def test_it_gives_valid_slates_and_stays_finite(name, world, play):
 def test_reset_forgets_and_the_seed_decides(name, play):
     env, ranker, runs = PopularityBiasEnv(**SMALL), RANKERS[name](), []
     for _ in range(2):
-        ranker.start(env.world, np.random.default_rng(1))
+        start_episode(ranker, env.world, np.random.default_rng(1))
         runs.append(slates(play(ranker, env, env.reset(seed=0)[0], 60)[0]))
     assert runs[0] == runs[1]
 

@@ -9,7 +9,7 @@ import popbias_gym
 from agents import Context, DynamicQPRanker
 from agents.dynamic import _shifted
 from agents.learning.linear_model import capped
-from popbias_gym import PopularityBiasEnv, best_slate
+from popbias_gym import PopularityBiasEnv, World, best_slate
 
 
 @pytest.mark.parametrize(("earned", "ceiling"), [(0.5, 1.0), (1.0, 1.1), (1.3, 1.2), (9.0, 1.0)])
@@ -45,7 +45,7 @@ def test_the_slate_is_best_once_quality_is_raised_by_what_showing_would_reveal(p
         x_q, x_p, counts = context = Context.from_observation(observation)
         psi, covariance = ranker._estimator.mean, ranker._estimator.covariance
         ceiling, earned = x_p @ psi[8:16], np.exp(psi[16]) * counts.astype(float)
-        rising = (earned < ceiling) | (counts == 0)
+        rising = earned <= ceiling
         slopes = np.column_stack([x_q, x_p * ~rising[:, None], earned * rising])
         revealed = np.abs((x_q @ covariance[:8] * slopes).sum(1))
         quality = x_q @ psi[:8] + 2 * revealed / np.sqrt((slopes @ covariance * slopes).sum(1))
@@ -63,6 +63,26 @@ def test_it_learns_the_increment_and_ceilings_under_bounds_loose_by_five(play):
         estimates = ranker.estimates(context._replace(selection_counts=np.ones(50)))
         assert estimates.popularity.mean == pytest.approx(0.15, rel=0.5)
         assert estimates.ceiling.mean.mean() == pytest.approx(1.5, abs=0.4)
+
+
+def test_negative_ceilings_are_learned_as_the_env_applies_them(play):
+    quality, popularity = np.random.default_rng(0).normal(size=(2, 100, 20, 2))
+    world = World.from_arrays(
+        quality, popularity, [0.5, -0.3], [0.8, 0.4], popularity_increment=0.1
+    )
+    env = PopularityBiasEnv(world=world)
+    ranker = DynamicQPRanker(env)
+    play(ranker, env, env.reset(seed=0)[0], 4000)
+    assert ranker._estimator.mean[:4] == pytest.approx([0.5, -0.3, 0.8, 0.4], abs=0.12)
+
+
+def test_an_unusual_first_user_does_not_fix_the_prior(play):
+    env = PopularityBiasEnv("confounded")
+    ranker, (observation, _) = DynamicQPRanker(env), env.reset(seed=0)
+    observation["popularity_features"] *= 0.01
+    context = play(ranker, env, observation, 1500)[0][-1][0]
+    truth = env.world.scores(*context[:2])[1]
+    assert np.abs(ranker.estimates(context).ceiling.mean - truth).mean() < 0.25
 
 
 def test_thompsons_draws_use_the_cholesky_factor():

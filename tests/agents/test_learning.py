@@ -1,7 +1,9 @@
 """Estimates, saved files and input checks, which all learning rankers share."""
 
 import json
+import pickle
 
+import joblib
 import numpy as np
 import pytest
 
@@ -103,12 +105,48 @@ def test_a_file_that_cannot_be_trusted_is_refused(header, arrays, message, fixtu
 def test_a_bad_update_is_refused_and_teaches_nothing(change, slate, selection, message):
     env = PopularityBiasEnv(**SMALL)
     ranker, context = DynamicQPRanker(env), Context.from_observation(env.reset(seed=0)[0])
-    before = ranker.estimates(context)
+    before = pickle.dumps(ranker)
     with pytest.raises(ValueError, match=message):
         ranker.update(context._replace(**change), slate, selection)
-    np.testing.assert_array_equal(ranker.estimates(context), before)
+    ranker.estimates(context)
+    assert pickle.dumps(ranker) == before
 
 
-def test_too_many_parameters_are_refused():
-    with pytest.raises(ValueError, match="limit of 4,096"):
-        QPRanker(PopularityBiasEnv(n_features=1000, parameters="per_position"))
+class Forwarding(QPRanker):
+    def __init__(self, env=None, **options):
+        super().__init__(env, **options)
+
+
+class Renaming(QPRanker):
+    def __init__(self, env=None, bonus=0.7):
+        super().__init__(env, exploration=bonus)
+
+
+def test_a_subclass_keeps_its_settings_or_is_refused(tmp_path):
+    Forwarding(PopularityBiasEnv(), exploration=5, saturation=2).save(tmp_path / "ranker")
+    loaded = Forwarding.load(tmp_path / "ranker")
+    assert (loaded.exploration, loaded._threshold) == (5, 2)
+    with pytest.raises(ValueError, match=r"self\.bonus"):
+        Renaming(PopularityBiasEnv()).save(tmp_path / "ranker")
+
+
+def test_a_ranker_and_its_env_run_on_from_read_only_memory_maps(tmp_path):
+    env = PopularityBiasEnv(**SMALL)
+    ranker = QPRanker(env)
+    _, observation = predicted(ranker, env, env.reset(seed=0)[0], 50)
+    joblib.dump((ranker, env), tmp_path / "both")
+    mapped = joblib.load(tmp_path / "both", mmap_mode="r")
+    assert predicted(*mapped, observation, 50)[0] == predicted(ranker, env, observation, 50)[0]
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"n_features": 1000, "parameters": "per_position"},
+        {"n_items": 40_000, "slate_size": 1000, "n_features": 1},
+        {"n_items": 30_000, "slate_size": 1, "n_features": 1, "parameters": "slate"},
+    ],
+)
+def test_sizes_past_the_limits_are_refused(keywords):
+    with pytest.raises(ValueError, match="over the limit"):
+        QPRanker(PopularityBiasEnv(**keywords))

@@ -1,8 +1,10 @@
+import copy
+
 import numpy as np
 import pytest
 from scipy import stats
 
-from popbias_gym import World, make_world
+from popbias_gym import Increments, World, make_world
 from popbias_gym.worlds.users import FactorUsers
 
 
@@ -46,6 +48,20 @@ def test_a_world_keeps_its_own_copies():
     assert world.fingerprint == World.from_arrays(**arrays(theta=np.ones(3))).fingerprint
 
 
+def test_the_arrays_of_a_world_and_of_its_copy_cannot_be_changed():
+    world = World.from_arrays(**arrays())
+    for each in (world, copy.deepcopy(world)):
+        for array in (each.theta, each.users.quality_features, each.increments.own):
+            with pytest.raises(ValueError, match="read-only"):
+                array *= 2
+
+
+def test_increments_can_be_given_whole():
+    whole = make_world(popularity_increment=Increments(0.1, noise=0.5), spillover=0.2)
+    parts = make_world(popularity_increment=0.1, increment_noise=0.5, spillover=0.2)
+    assert whole.fingerprint == parts.fingerprint
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -58,6 +74,7 @@ def test_a_world_keeps_its_own_copies():
         ({"rank_bias": []}, "at least one position"),
         ({"popularity_increment": -1}, "popularity_increment holds -1"),
         ({"popularity_increment": [1, 2]}, "popularity_increment has shape"),
+        ({"spillover": 0.1}, "use make_world"),
         ({"item_titles": ["one"]}, "item_titles has shape"),
     ],
 )

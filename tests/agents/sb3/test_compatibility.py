@@ -54,7 +54,7 @@ def own_loop(ranker_class, env, seed, episodes):
     ranker, returns = ranker_class(), []
     for episode in range(episodes):
         observation, _ = env.reset(seed=None if episode else seed)
-        ranker.start(env.unwrapped.world, ranker.rng)
+        ranker.reset(ranker.problem, ranker.rng)
         total, truncated = 0.0, False
         while not truncated:
             context = Context.from_observation(observation)
