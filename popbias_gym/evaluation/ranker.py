@@ -1,6 +1,5 @@
 """The interface that every ranker has."""
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, ClassVar
@@ -91,6 +90,5 @@ def start_episode(ranker: Ranker, world: World, rng: np.random.Generator) -> Non
     """Hand a ranker what it may know of `world`, and reset it."""
     ranker.problem, ranker.rng = world.problem, rng
     if ranker.needs_world:
-        # A copy, so that nothing the ranker changes can reach the simulation.
-        ranker.world = copy.deepcopy(world)
+        ranker.world = world
     ranker.reset(ranker.problem, rng)

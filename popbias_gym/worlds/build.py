@@ -94,7 +94,8 @@ def _take(given: dict[str, Any], names: Any) -> dict[str, Any]:
 
 
 def _size_from_rank_bias(given: dict[str, Any]) -> None:
-    size = len(_checks.array("rank_bias", given["rank_bias"], 1))
+    given["rank_bias"] = np.atleast_1d(_checks.array("rank_bias", given["rank_bias"], (0, 1)))
+    size = len(given["rank_bias"])
     if size == 0:
         raise ValueError("rank_bias is empty; give one value for each position")
     if given.setdefault("slate_size", size) != size:

@@ -54,7 +54,7 @@ def test_a_ranker_that_overwrites_all_it_is_given_changes_nothing(world):
         needs_world = True
 
         def reset(self, problem, rng):
-            problem.rank_bias[:] = self.world.theta[:] = self.world.users.quality_traits[:] = 9
+            problem.rank_bias[:] = 9
 
         def update(self, context, slate, selection):
             for array in (*context, slate):

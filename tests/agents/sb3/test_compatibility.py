@@ -17,6 +17,7 @@ from agents import QPRanker, QualityRanker
 from agents.sb3 import PopularityBiasVecEnv, SB3Ranker, WelfareCallback
 from popbias_gym import Context
 from popbias_gym.envs.wrappers import DiscreteSlates, ScaledCounts, ScoreActions, SelectionsOnly
+from popbias_gym.evaluation.ranker import start_episode
 
 ID = "popbias_gym:PopularityBias-v0"
 
@@ -54,7 +55,7 @@ def own_loop(ranker_class, env, seed, episodes):
     ranker, returns = ranker_class(), []
     for episode in range(episodes):
         observation, _ = env.reset(seed=None if episode else seed)
-        ranker.reset(ranker.problem, ranker.rng)
+        start_episode(ranker, env.unwrapped.world, ranker.rng)
         total, truncated = 0.0, False
         while not truncated:
             context = Context.from_observation(observation)
