@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 
 from agents.learning.base import LearningRanker, Seen
 from agents.learning.estimator import Estimator, gather
-from agents.learning.linear_model import Form, estimated_scores, increment
+from agents.learning.linear_model import TILE, Form, estimated_scores, increment
 from popbias_gym import Context, Problem, _checks
 from popbias_gym._checks import FeatureArray, FloatArray, IntArray
 from popbias_gym._kernel import kernel
@@ -179,32 +179,41 @@ def _optimistic_slate(
     width, alpha = n_quality + popularity_features.shape[1], increment(psi[-1])
     qualities, ceilings = quality.reshape(-1, n_items), ceiling.reshape(-1, n_items)
     slots = len(rank_bias) if len(form) == 2 else 1
-    # Each item's slope: how its present disposition moves with one block of ψ and with log α.
-    slopes, part = np.empty((n_items, width + 1)), np.empty((width + 1, width + 1))
+    part = np.empty((width + 1, width + 1))
     for block in range(len(qualities)):
-        gather(quality_features, popularity_features, np.arange(n_items), slopes)
-        for item in range(n_items):
-            earned = alpha * counts[item]
-            slopes[item, width] = 0.0
-            if earned <= slots * ceilings[block, item]:
-                slopes[item, n_quality:width], slopes[item, width] = 0.0, earned
         for j in range(width + 1):
             row = covariance[block * width + j if j < width else -1]
             for k in range(width + 1):
                 part[j, k] = row[block * width + k if k < width else -1]
-        images = slopes @ part
-        for item in range(n_items):
-            with_quality = 0.0
-            for k in range(n_quality):
-                with_quality += images[item, k] * slopes[item, k]
-            variance = with_quality
-            for k in range(n_quality, width + 1):
-                variance += images[item, k] * slopes[item, k]
-            if variance > 0:
-                # The standard deviation of the part of quality that the disposition reveals.
-                revealed = abs(with_quality) / math.sqrt(variance * slots)
-                qualities[block, item] += exploration * revealed
+        for first in range(0, n_items, TILE):
+            items = np.arange(first, min(first + TILE, n_items))
+            # How each item's present disposition moves with this block of ψ and with log α.
+            slopes = np.zeros((len(items), width + 1))
+            gather(quality_features, popularity_features, items, slopes)
+            for i, item in enumerate(items):
+                earned = alpha * counts[item]
+                if earned <= slots * ceilings[block, item]:
+                    slopes[i, n_quality:width], slopes[i, width] = 0.0, earned
+            revealed = _revealed(slopes, part, n_quality, slots)
+            for i, item in enumerate(items):
+                qualities[block, item] += exploration * revealed[i]
     return saturated_slate(quality, ceiling, rank_bias, popularity_utility, 0.0)
+
+
+@kernel
+def _revealed(slopes: FloatArray, covariance: FloatArray, n_quality: int, slots: int) -> FloatArray:
+    """The standard deviation of the part of each item's quality that its disposition reveals."""
+    images, revealed = slopes @ covariance, np.zeros(len(slopes))
+    for i in range(len(slopes)):
+        with_quality = 0.0
+        for k in range(n_quality):
+            with_quality += images[i, k] * slopes[i, k]
+        variance = with_quality
+        for k in range(n_quality, len(covariance)):
+            variance += images[i, k] * slopes[i, k]
+        if variance > 0:
+            revealed[i] = abs(with_quality) / math.sqrt(variance * slots)
+    return revealed
 
 
 @kernel

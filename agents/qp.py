@@ -7,7 +7,7 @@ import numpy as np
 
 from agents.learning.base import LearningRanker, Seen
 from agents.learning.estimator import add_to_inverse, gather
-from agents.learning.linear_model import Form, estimated_scores
+from agents.learning.linear_model import TILE, Form, estimated_scores
 from agents.learning.projection import is_inside, project
 from agents.learning.search import best_with_bonus
 from popbias_gym import Context, Problem, _checks
@@ -187,16 +187,19 @@ def _item_spread(
 ) -> FloatArray:
     """scale × xᵀV⁻¹x for each item, under each diagonal block of V⁻¹; shape (n_blocks, N)."""
     n_items, width = len(quality), len(inverse) // n_blocks
-    features, spread = np.empty((n_items, width)), np.zeros((n_blocks, n_items))
-    gather(quality, popularity, np.arange(n_items), features)
-    for block in range(n_blocks if width else 0):
-        part = slice(block * width, (block + 1) * width)
-        image = features @ inverse[part, part].copy()
-        for item in range(n_items):
-            total = 0.0
-            for k in range(width):
-                total += image[item, k] * features[item, k]
-            spread[block, item] = scale * total
+    spread = np.zeros((n_blocks, n_items))
+    for first in range(0, n_items if width else 0, TILE):
+        items = np.arange(first, min(first + TILE, n_items))
+        features = np.empty((len(items), width))
+        gather(quality, popularity, items, features)
+        for block in range(n_blocks):
+            part = slice(block * width, (block + 1) * width)
+            image = features @ inverse[part, part].copy()
+            for i in range(len(items)):
+                total = 0.0
+                for k in range(width):
+                    total += image[i, k] * features[i, k]
+                spread[block, first + i] = scale * total
     return spread
 
 

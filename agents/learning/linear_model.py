@@ -14,6 +14,9 @@ from popbias_gym.model.scores import item_scores
 
 Form = tuple[int, ...]
 
+# Items whose features are multiplied at once, so that the temporaries stay in the cache.
+TILE = 256
+
 
 @kernel
 def split(psi: FloatArray, form: Form, n_quality: int, width: int) -> tuple[FloatArray, FloatArray]:

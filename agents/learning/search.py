@@ -91,6 +91,6 @@ def _climb(terms: FloatArray, slate: IntArray) -> float:
                     slate[gap], idle = slate[free], 0
                 slate[free] = item
                 bar = best = scores[item]
-        if idle == n_moves - (move >= n_moves):
+        if idle >= n_moves - 1:
             break
     return best

@@ -38,7 +38,7 @@ def test_the_estimate_is_within_a_standard_error_of_scipys_for_the_sharp_minimum
 
 
 def test_the_slate_is_best_once_quality_is_raised_by_what_showing_would_reveal(play):
-    env = PopularityBiasEnv("confounded", popularity_utility=0.3)
+    env = PopularityBiasEnv("confounded", n_items=300, popularity_utility=0.3)
     ranker, (observation, _) = DynamicQPRanker(env, exploration=2), env.reset(seed=0)
     for _ in range(30):
         _, observation = play(ranker, env, observation, 20)

@@ -153,6 +153,15 @@ def test_the_search_reaches_enumerations_optimum_in_99_percent_of_rounds(
     assert np.mean(hits) >= 0.99
 
 
+def test_the_bonus_covers_every_item_of_a_long_catalogue(play):
+    env = PopularityBiasEnv(n_items=600)
+    ranker = QPRanker(env, exploration=2, saturation=0)
+    context = play(ranker, env, env.reset(seed=0)[0], 20)[0][-1][0]
+    features = np.hstack(context[:2])
+    expected = 4 * (features @ np.linalg.inv(ranker._design) * features).sum(1)
+    np.testing.assert_allclose(ranker._spread(*context[:2]), [expected])
+
+
 def test_the_penalty_follows_each_parts_size_and_bound():
     env = PopularityBiasEnv(n_features=2, n_popularity_features=1, popularity_cap=3)
     assert (env.problem.quality_norm, env.problem.popularity_norm) == (1, 4)
