@@ -20,7 +20,7 @@ _sources: dict[str, set[tuple[int, int]]] = {}
 
 def kernel(function: _Function) -> _Function:
     """Compile `function` at its first call, and cache the result on disk where that is allowed."""
-    compiled: Any = numba.njit(error_model="numpy")(function)
+    compiled: Any = numba.njit(error_model="numpy", no_cfunc_wrapper=True)(function)
     # RuntimeError: no folder is writable. AttributeError: NUMBA_DISABLE_JIT is set.
     with suppress(RuntimeError, AttributeError, OSError):
         stamp = _source_stamp(function)

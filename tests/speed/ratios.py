@@ -113,8 +113,12 @@ def rankers():
 
 def horizon():
     for name, ranker in RANKERS.items():
-        timers = (partial(round_time, ranker, rounds) for rounds in (100_000, 10_000))
-        long, short = best_times(*timers, repeats=2)
+        # Ten short runs, so that both sides are as long and as exposed to a busy moment.
+        long, short = best_times(
+            partial(round_time, ranker, 100_000),
+            lambda ranker=ranker: sum(round_time(ranker, 10_000) for _ in range(10)) / 10,
+            repeats=3,
+        )
         work = f"`{name}`: mean round in 100,000 ÷ in 10,000"
         show(work, long / short, ("≤", 1.3), micros(long, short))
 
@@ -146,11 +150,13 @@ def command_time(*arguments, **variables):
 def jobs():
     def timer(count, seeds):
         with tempfile.TemporaryDirectory() as out:
-            options = f"benchmark --seeds {seeds} --first-seed 1000 --jobs {count} --out".split()
+            options = f"benchmark --seeds {seeds} --horizon 40000 --jobs {count} --out".split()
             return command_time("-c", "from popbias_gym.cli import main; main()", *options, out)
 
     timer(1, 1)
-    one, two = timer(1, 40), timer(2, 40)
+    two, one, two_again = timer(2, 10), timer(1, 10), timer(2, 10)
+    # The runs on either side of the serial one are averaged, which cancels a drift in speed.
+    two = (two + two_again) / 2
     show(
         "`--jobs 2`: runs/s ÷ `--jobs 1`'s",
         one / two,
