@@ -79,7 +79,7 @@ class _DynamicRanker(LearningRanker):
         length, direction = _scale(self._popularity_sums)
         unit = 1 / (length * slots)
         # With features centred on 0, the average ceiling says nothing of the largest.
-        likely_cap = max(likely_cap, cap * max(1 - direction @ direction, 0.01))
+        likely_cap = max(likely_cap, cap * max(1 - float(direction @ direction), 0.01))
         phi = (_PHI_SPREAD * likely_cap) ** 2 * np.eye(len(direction))
         phi += (_MEAN_CEILING_SPREAD * cap) ** 2 * np.outer(direction, direction)
         mean = np.append(np.zeros(self._n_quality), _MEAN_CEILING * likely_cap * unit * direction)

@@ -14,13 +14,17 @@ import numba
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
+# Division by zero gives infinity, as in NumPy. Nothing calls a kernel from C, so none is wrapped
+# for that, which shortens compilation.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
 # For each module with kernels, the state of its file and of the files whose kernels it calls.
 _sources: dict[str, set[tuple[int, int]]] = {}
 
 
 def kernel(function: _Function) -> _Function:
     """Compile `function` at its first call, and cache the result on disk where that is allowed."""
-    compiled: Any = numba.njit(error_model="numpy", no_cfunc_wrapper=True)(function)
+    compiled: Any = numba.njit(**_OPTIONS)(function)
     # RuntimeError: no folder is writable. AttributeError: NUMBA_DISABLE_JIT is set.
     with suppress(RuntimeError, AttributeError, OSError):
         stamp = _source_stamp(function)
