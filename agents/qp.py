@@ -48,12 +48,9 @@ class QPRanker(LearningRanker):
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         if self.exploration:
-            _checks.fits_in_memory(
-                "3 × slate_size × n_items", 3 * problem.slate_size * problem.n_items
-            )
-            if problem.parameters == "slate":
-                pairs = (problem.slate_size * problem.n_items) ** 2
-                _checks.fits_in_memory("(slate_size × n_items)² terms of the bonus", pairs)
+            places = problem.slate_size * problem.n_items
+            terms = places**2 if problem.parameters == "slate" else 3 * places
+            _checks.fits_in_memory("searching slates of this slate_size among n_items", terms)
         super().reset(problem, rng)
         size = len(self._estimator.mean)
         # Each position's θ has a ball of its own, and so has its φ.
