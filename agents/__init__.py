@@ -2,11 +2,12 @@
 
 from agents.baselines import PopularityRanker, QualityRanker, RandomRanker
 from agents.dynamic import DynamicQPRanker, ThompsonRanker
-from agents.learning.base import Estimates, Interval
+from agents.learning.base import Estimates
 from agents.optimal import OptimalRanker
 from agents.qp import GreedyRanker, ObliviousRanker, QPRanker
 from agents.qp_theory import QPTheoryRanker
 from popbias_gym import Context, Problem, Ranker
+from popbias_gym.evaluation.statistics import Interval
 
 __all__ = [
     "Context",

@@ -1,7 +1,5 @@
 """Rankers that fit no model."""
 
-from typing import Any
-
 import numpy as np
 
 from popbias_gym import Context, Problem, Ranker
@@ -21,9 +19,7 @@ class PopularityRanker(Ranker):
     The first slate is random, and items with equal counts keep their order.
     """
 
-    def __init__(self, env: Any = None, *, seed: int = 0) -> None:
-        super().__init__(env, seed=seed)
-        self._order: IntArray | None = None
+    _order: IntArray | None = None
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         super().reset(problem, rng)

@@ -39,6 +39,13 @@ def number(
     return float(value)
 
 
+def flag(name: str, value: Any) -> bool:
+    """Return `value` as a bool, which text and numbers cannot stand for."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name}={value!r} is neither True nor False")
+    return bool(value)
+
+
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     """Return `value` if it is among `choices`, and suggest the nearest otherwise."""
     if isinstance(value, str) and value in choices:

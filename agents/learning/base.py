@@ -13,25 +13,18 @@ from agents.learning import storage
 from agents.learning.estimator import Estimator
 from agents.learning.linear_model import increment
 from popbias_gym import Context, Problem, Ranker, _checks
-from popbias_gym._checks import FeatureArray, FloatArray, IntArray
+from popbias_gym._checks import FeatureArray, IntArray
 from popbias_gym._files import PathLike
 from popbias_gym._kernel import kernel
 from popbias_gym._limits import MAX_MAGNITUDE, MAX_PARAMETERS
+from popbias_gym.evaluation.statistics import Interval
 from popbias_gym.model.scores import form_shape
 
 Seen = tuple[FeatureArray, FeatureArray, FeatureArray]
 
 
-class Interval(NamedTuple):
-    """An estimate for each item, with the two ends of its interval; each has shape (N,)."""
-
-    mean: FloatArray
-    low: FloatArray
-    high: FloatArray
-
-
 class Estimates(NamedTuple):
-    """A ranker's beliefs about each item for one user.
+    """A ranker's beliefs about each item for one user, as intervals of arrays of shape (N,).
 
     Attributes:
         quality: x_q·θ.

@@ -9,8 +9,6 @@ from popbias_gym._kernel import kernel
 from popbias_gym.model.assignment import assign_by_rank
 from popbias_gym.model.slates import best_by_enumeration, solve
 
-# How many positions an item may shift to make room for a new one.
-_REACH = 2
 _MAX_SWEEPS = 20
 _LARGEST_EXPONENT = 150.0
 
@@ -64,11 +62,13 @@ def _climb(terms: FloatArray, slate: IntArray) -> float:
     """
     size, _, n_items = terms.shape
     scores = np.empty(n_items)
-    shifts = min(_REACH + 1, size)
+    # From the gap to the position that fills it: itself, the next or the one before, cyclically.
+    offsets = (0, 1, size - 1)
+    shifts = min(len(offsets), size)
     best, idle, n_moves = -np.inf, 0, size * shifts
     for move in range(_MAX_SWEEPS * n_moves):
         gap = move % size
-        free = (gap + (0, 1, size - 1)[move // size % shifts]) % size
+        free = (gap + offsets[move // size % shifts]) % size
         total, gain, spread = 1.0, 0.0, 0.0
         for i in range(size):
             if i != free:

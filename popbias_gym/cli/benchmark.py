@@ -102,7 +102,7 @@ def benchmark(
 
 
 def _with_settings(keywords: dict[str, Any], settings: list[str]) -> dict[str, Any]:
-    from popbias_gym.evaluation.cases import ENV_KEYWORDS
+    from popbias_gym.envs.env import ENV_KEYWORDS
 
     for setting in settings:
         key, equals, text = (part.strip() for part in setting.partition("="))

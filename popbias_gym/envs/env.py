@@ -17,7 +17,7 @@ from popbias_gym.worlds.world import World
 Observation = dict[str, Any]
 
 REWARDS = ("utility", "expected_utility", "click")
-_ALL_KEYWORDS = (
+ENV_KEYWORDS = (
     *("scenario", "ratings", "world", "world_seed", "resample_world"),
     *("reward", "on_duplicate", "render_mode", *KEYWORDS),
 )
@@ -52,17 +52,15 @@ class PopularityBiasEnv(gym.Env[Observation, Any]):
         **world_keywords: Any,
     ) -> None:
         for name in world_keywords:
-            _checks.one_of("keyword", name, _ALL_KEYWORDS)
+            _checks.one_of("keyword", name, ENV_KEYWORDS)
         self.reward = _checks.one_of("reward", reward, REWARDS)
         self.on_duplicate = _checks.one_of("on_duplicate", on_duplicate, ("repair", "raise"))
         if render_mode is not None:
             _checks.one_of("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
-        if not isinstance(resample_world, bool | np.bool_):
-            raise ValueError(f"resample_world={resample_world!r} is neither True nor False")
+        self.resample_world = _checks.flag("resample_world", resample_world)
         if resample_world and world_keywords.get("world") is not None:
             raise ValueError("resample_world cannot take effect, as world= is fixed; drop it")
-        self.resample_world = bool(resample_world)
 
         world = make_world(scenario, **world_keywords)
         self._recipe = {"scenario": scenario, **world_keywords} if resample_world else {}

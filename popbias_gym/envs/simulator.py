@@ -77,8 +77,7 @@ class Simulator:
         counts = given["selection_counts"]
         if (counts % 1).any() or counts.max() > MAX_INITIAL_COUNT:
             raise ValueError(f"selection_counts must be whole numbers up to {MAX_INITIAL_COUNT:,}")
-        earned = np.log1p(counts) if self.world.increments.growth == "log" else counts
-        return counts.astype(np.float32), self._increment * earned + given["popularity"]
+        return counts.astype(np.float32), self.world.increments.earned(counts) + given["popularity"]
 
     def reset(self, episode: int, rng: np.random.Generator, start: Start) -> None:
         """Begin one episode anew. It takes one number from `rng`, which fixes all its draws."""

@@ -6,7 +6,7 @@ from typing import Any
 
 from popbias_gym import _checks
 from popbias_gym._files import PathLike
-from popbias_gym.evaluation.cases import ENV_KEYWORDS
+from popbias_gym.envs.env import ENV_KEYWORDS
 from popbias_gym.evaluation.entrants import Rankers
 from popbias_gym.evaluation.plan import DEFAULT_SEEDS, Plan
 from popbias_gym.evaluation.results import Results

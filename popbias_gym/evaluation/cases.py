@@ -12,17 +12,14 @@ from popbias_gym import _checks
 from popbias_gym.envs.env import PopularityBiasEnv
 from popbias_gym.evaluation.manifest import CaseRecord
 from popbias_gym.evaluation.sources import file_digest
-from popbias_gym.worlds.build import KEYWORDS, make_world
+from popbias_gym.worlds.build import make_world
 from popbias_gym.worlds.identifiability import identifiability
 from popbias_gym.worlds.world import World
 
 DEFAULT_SCENARIOS = ("paper", "confounded")
 MAX_CASES = 1_000
 
-ENV_KEYWORDS = (
-    *("scenario", "ratings", "world", "world_seed", "resample_world"),
-    *("reward", "on_duplicate", "render_mode", *KEYWORDS),
-)
+
 _TABLES = ("ratings", "titles")
 # Longer arrays are left to the world's fingerprint.
 _MAX_SHOWN = 16

@@ -48,6 +48,10 @@ class Increments(Frozen):
         share = np.log(2) if self.growth == "log" else 1.0
         return float(self.own.min() * self.schedule.min() * (1 - self.noise) * share)
 
+    def earned(self, counts: FloatArray) -> FloatArray:
+        """The own increments that `counts` (N,) selections add up to, shape (1 or M, N)."""
+        return np.atleast_2d(self.own) * (np.log1p(counts) if self.growth == "log" else counts)
+
     def check_sizes(self, n_items: int, slate_size: int) -> None:
         """Refuse arrays that do not fit a world of this size."""
         rounds = max(len(self.schedule), 1)

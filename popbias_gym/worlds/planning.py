@@ -95,7 +95,7 @@ class OptimalPlan:
     def _process(self) -> Process:
         world, increments, counts = self.world, self.world.increments, self.counts
         own, extras = replace(increments, outside=0.0).tables(world.n_items)
-        summed = own * (np.log1p(counts) if increments.growth == "log" else counts)
+        summed = increments.earned(counts)
         successor, sums, skills = tabulate_states(
             self._levels, counts, summed, own, extras, float(world.skill_selections)
         )
@@ -176,11 +176,9 @@ def _count_levels(world: World, counts: FloatArray, highest: FloatArray | float)
     increments, n_items = world.increments, world.n_items
     own, factor = np.atleast_2d(increments.own) * np.ones(n_items), increments.schedule[0]
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        needed = (highest - increments.earned(counts)) / (own * factor)
         if increments.growth == "log":
-            lacking = (highest - own * np.log1p(counts)) / (own * factor)
-            needed = (1 + counts) * np.expm1(lacking)
-        else:
-            needed = (highest - own * counts) / (own * factor)
+            needed = (1 + counts) * np.expm1(needed)
         needed = np.where(own * factor > 0, needed, 0).max(0)
         if increments.spillover.any():
             spilled = increments.spillover * (1 - np.eye(n_items)) * factor

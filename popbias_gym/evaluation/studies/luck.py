@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
+from popbias_gym.evaluation.metrics import selection_counts
 from popbias_gym.evaluation.studies.lab import Columns, Lab, play, regret_totals, where
 from popbias_gym.evaluation.studies.study import PANEL, Plot, Study, Tables, colour_of
 from popbias_gym.evaluation.studies.verdicts import (
@@ -41,7 +42,7 @@ LINEAR_REGRET = Claim("The popularity-driven ranker has linear regret.", EXPONEN
 def _outcome(scenario: str, seed: int, **sizes: Any) -> list[Columns]:
     world = make_world(scenario, world_seed=seed, **sizes)
     episode, quality = play("popularity", world, seed), world.item_quality
-    leader = np.bincount(episode.selection, minlength=world.n_items)[: world.n_items].argmax()
+    leader = selection_counts(episode.selection, world.n_items).argmax()
     fifth = 1 + 5 * (quality > quality[leader]).sum() // world.n_items
     return [{"leader_fifth": fifth, **regret_totals(episode)}]
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from popbias_gym.evaluation.metrics import selection_counts
 from popbias_gym.evaluation.statistics import Interval, mean_interval
 from popbias_gym.evaluation.studies.lab import (
     Columns,
@@ -81,7 +82,7 @@ def _compete(scenario: str, ranker: str, horizon: int, seed: int) -> list[Column
     items = {
         "quality_rank": np.arange(1, world.n_items + 1),
         "quality": world.item_quality[order],
-        "selections": np.bincount(episode.selection, minlength=world.n_items)[order],
+        "selections": selection_counts(episode.selection, world.n_items)[order],
     }
     return [regret_curve(episode), items]
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from popbias_gym.evaluation.metrics import selection_counts
 from popbias_gym.evaluation.statistics import mean_interval
 from popbias_gym.evaluation.studies.lab import Columns, Lab, by_seed, play, where
 from popbias_gym.evaluation.studies.study import (
@@ -87,7 +88,7 @@ def _two_items(p: float, q: float, horizon: int, seed: int) -> list[Columns]:
     # A selected item and its position give away which of the two was on top.
     on_top = episode.selection[rounds] ^ episode.position[rounds]
     reranked = rounds[np.flatnonzero(np.diff(on_top))] + 1
-    second, first = np.sort(np.bincount(episode.selection, minlength=2)[:2]) / horizon
+    second, first = np.sort(selection_counts(episode.selection, 2)) / horizon
     return [
         {
             "first_share": first,
@@ -102,7 +103,7 @@ def _two_items(p: float, q: float, horizon: int, seed: int) -> list[Columns]:
 def _many_items(rank_bias: str, horizon: int, seed: int) -> list[Columns]:
     bias, size = _RANK_BIASES[rank_bias], len(_RANKS)
     world = make_world("position_only", n_items=size, rank_bias=bias, horizon=horizon)
-    counts = np.bincount(play("popularity", world, seed).selection, minlength=size)[:size]
+    counts = selection_counts(play("popularity", world, seed).selection, size)
     limit = selection_probabilities(bias)[:size]
     return [{"rank": _RANKS, "share": np.sort(counts)[::-1] / horizon, "limit": limit}]
 

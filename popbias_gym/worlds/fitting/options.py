@@ -32,8 +32,7 @@ class Options:
         for name in ("features", "cap_features"):
             fields[name] = _column_names(name, fields[name])
         for name in ("item_effects", "popularity", "popularity_cap"):
-            if not isinstance(fields[name], bool | np.bool_):
-                raise ValueError(f"{name}={fields[name]!r} is neither True nor False")
+            fields[name] = _checks.flag(name, fields[name])
         if not isinstance(self.position_bias, bool | np.bool_):
             _checks.one_of("position_bias", self.position_bias, ("each", "log"))
         fields["l2"] = _checks.number("l2", self.l2, 0)
