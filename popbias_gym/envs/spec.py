@@ -1,11 +1,12 @@
 """The env's `spec`, from which other libraries read an episode's length and rebuild the env."""
 
 import dataclasses
-import inspect
 import os
+import sys
 import warnings
 from collections.abc import Mapping
 from enum import Enum
+from types import FrameType
 from typing import Any
 
 from gymnasium.envs.registration import EnvSpec
@@ -15,24 +16,27 @@ from popbias_gym.worlds.increments import Increments
 
 
 class HorizonSpec(EnvSpec):
-    """A spec whose `max_episode_steps` is an episode's true length, and that JSON can hold."""
+    """A spec whose `max_episode_steps` is an episode's true length, and that JSON can hold.
 
-    horizon: int
+    Gymnasium reads the same field as a time limit to impose, which would outlast a change of
+    horizon. So its `make` and `make_vec`, `dataclasses` and JSON see only `time_limit`.
+    """
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        # `TimeLimit` writes its own limit here, though it cannot lengthen an episode.
-        if name == "max_episode_steps" and hasattr(self, "horizon"):
-            value = self.horizon if value in (None, -1) else min(int(value), self.horizon)
-        super().__setattr__(name, value)
+    horizon: int | None = None
+    time_limit: int | None
 
-    def __getattribute__(self, name: str) -> Any:
-        if name == "max_episode_steps" and vars(self).pop("_waived", False):
-            return None
-        return super().__getattribute__(name)
+    @property
+    def max_episode_steps(self) -> int | None:
+        """The horizon, or the time limit if that is shorter."""
+        if _module_of(sys._getframe(1)) in (EnvSpec.__module__, dataclasses.__name__):
+            return self.time_limit
+        # `gym.make_vec` gives Gymnasium's own vector envs a copy of a spec, with new keywords.
+        horizon = self.kwargs.get("horizon") or self.horizon
+        return min((int(length) for length in (horizon, self.time_limit) if length), default=None)
 
-    def waive_once(self) -> None:
-        """Keep the `gym.make` under way from turning this spec's horizon into a time limit."""
-        vars(self)["_waived"] = True
+    @max_episode_steps.setter
+    def max_episode_steps(self, limit: int | None) -> None:
+        self.time_limit = None if limit is None or limit == -1 else int(limit)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, EnvSpec) and _fields(self) == _fields(other)
@@ -57,41 +61,30 @@ class SpecAttribute:
         if given is not None:
             spec = HorizonSpec(**_fields(given))
             spec.horizon = env.problem.horizon
-            spec.max_episode_steps = given.kwargs.get("max_episode_steps", given.max_episode_steps)
+            spec.max_episode_steps = given.kwargs.get("max_episode_steps", spec.time_limit)
             # `gym.make` keeps its time limit from the env, so it is read from that call's frame.
-            caller = getattr(inspect.currentframe(), "f_back", None)
-            if caller and caller.f_globals.get("__name__") == EnvSpec.__module__:
-                _reconcile_time_limit(caller.f_locals, spec.horizon)
+            if _module_of(caller := sys._getframe(1)) == EnvSpec.__module__:
+                _warn_of_longer_limit(caller.f_locals, env.problem.horizon)
         vars(env)["spec"] = spec
 
 
-def _reconcile_time_limit(call: Mapping[str, Any], horizon: int) -> None:
-    keywords = call.get("kwargs", {})
-    limit = call.get("max_episode_steps") or keywords.get("max_episode_steps")
-    source = call.get("id")
-    inherited = getattr(source, "max_episode_steps", None)
+def _module_of(frame: FrameType) -> str | None:
+    return frame.f_globals.get("__name__")
+
+
+def _warn_of_longer_limit(call: Mapping[str, Any], horizon: int) -> None:
+    limit = call.get("max_episode_steps") or call.get("kwargs", {}).get("max_episode_steps")
     if limit is not None and limit > horizon:
-        message = (
+        warnings.warn(
             f"max_episode_steps={limit} exceeds horizon={horizon}, so episodes end after "
-            f"{horizon} rounds; give horizon={limit} for longer ones"
+            f"{horizon} rounds; give horizon={limit} for longer ones",
+            stacklevel=4,
         )
-    elif limit is None and "horizon" in keywords and (inherited or horizon) < horizon:
-        # `gym.make_vec` has applied the limit by now, so there it can only be reported.
-        single = "num_envs" not in call
-        if single and isinstance(source, HorizonSpec) and inherited == source.horizon:
-            source.waive_once()
-            return
-        message = (
-            f"the spec's max_episode_steps={inherited} ends episodes before horizon={horizon}; "
-            "give max_episode_steps=-1 to play them whole"
-        )
-    else:
-        return
-    warnings.warn(message, stacklevel=4)
 
 
 def _fields(spec: EnvSpec) -> dict[str, Any]:
-    return {f.name: getattr(spec, f.name) for f in dataclasses.fields(EnvSpec) if f.init}
+    fields = {f.name: getattr(spec, f.name) for f in dataclasses.fields(EnvSpec) if f.init}
+    return {**fields, "max_episode_steps": getattr(spec, "time_limit", spec.max_episode_steps)}
 
 
 def _spelt_out(increments: Increments, keywords: dict[str, Any]) -> dict[str, Any]:

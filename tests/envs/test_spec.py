@@ -4,6 +4,7 @@ import copy
 import pickle
 import runpy
 import sys
+from dataclasses import replace
 from functools import partial
 
 import gymnasium as gym
@@ -46,17 +47,31 @@ def test_a_limit_beyond_the_horizon_is_reported(make):
     assert env.spec.max_episode_steps == episode_length(env) == 6
 
 
-def test_a_spec_can_be_made_again_with_a_longer_horizon():
+@pytest.mark.parametrize("make", [*MAKERS, partial(gym.make_vec, vectorization_mode="sync")])
+@pytest.mark.parametrize(
+    "stored", [lambda spec: spec, lambda spec: EnvSpec.from_json(spec.to_json()), replace]
+)
+def test_a_spec_can_be_made_again_with_a_longer_horizon(make, stored):
     spec = gym.make(ID, horizon=6).spec
-    assert episode_length(gym.make(spec, horizon=9)) == 9
+    longer = make(stored(spec), horizon=9)
+    assert episode_length(longer) == 9
+    assert episode_length(make(stored(longer.spec), horizon=12)) == 12
     assert spec.max_episode_steps == 6
+    assert make(spec, horizon=9).spec.max_episode_steps == 9
 
 
 @pytest.mark.parametrize("make", MAKERS)
-def test_a_spec_that_cuts_a_new_horizon_short_is_reported(make):
-    spec = gym.make(ID, horizon=7, max_episode_steps=6).spec
-    with pytest.warns(UserWarning, match="max_episode_steps=6 ends episodes before horizon=9"):
-        make(spec, horizon=9)
+def test_a_spec_can_be_made_again_with_a_longer_world(make):
+    spec = gym.make(ID, world=make_world(horizon=6)).spec
+    assert episode_length(make(spec, world=make_world(horizon=9), resample_world=False)) == 9
+
+
+@pytest.mark.parametrize("make", MAKERS)
+@pytest.mark.parametrize("horizon", [6, 7])
+def test_a_spec_keeps_a_limit_that_was_asked_for(make, horizon):
+    spec = gym.make(ID, horizon=horizon, max_episode_steps=6).spec
+    assert episode_length(make(spec, horizon=9)) == 6
+    assert episode_length(make(EnvSpec.from_json(spec.to_json()), horizon=9)) == 6
     assert episode_length(make(spec, horizon=9, max_episode_steps=-1)) == 9
     assert episode_length(make(spec, horizon=3)) == 3
 
