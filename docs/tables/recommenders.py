@@ -44,7 +44,7 @@ def corrections(runs: pd.DataFrame) -> pd.DataFrame:
         cells[f"`{name}`"] = {
             "Welfare over `mf`": "" if name == "mf" else _gain(runs, name, "mf"),
             "Exposure Gini": mean_and_margin(rows["exposure_gini"], 3),
-            "Share of tail items shown": mean_and_margin(rows["aplt"], 2),
+            "Tail's share of showings (APLT)": mean_and_margin(rows["aplt"], 2),
         }
     return pd.DataFrame.from_dict(cells, orient="index").rename_axis("Ranker")
 
