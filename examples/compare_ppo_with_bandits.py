@@ -3,7 +3,7 @@
 python examples/compare_ppo_with_bandits.py --out runs/ppo
 tensorboard --logdir runs/ppo/tensorboard
 
-The contest is not an even one. PPO has trained beforehand and was paid in utility, while a bandit
+The comparison favours PPO. It has trained beforehand with utility as its reward, while a bandit
 starts each episode knowing nothing and sees selections alone.
 """
 

@@ -1,4 +1,4 @@
-"""Step the env by hand, with the policy of many a shop: show what is selected most.
+"""Step the env by hand, with a most-popular policy: show the items that are selected most.
 
 Run it with `python examples/gym_loop.py`.
 """

@@ -1,4 +1,4 @@
-"""Vowpal Wabbit's conditional contextual bandit as a `Ranker`, beside the paper's.
+"""Vowpal Wabbit's conditional contextual bandit as a `Ranker`, beside built-in ones.
 
     pip install vowpalwabbit
     python examples/vowpal_wabbit.py --seeds 10

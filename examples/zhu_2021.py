@@ -43,7 +43,7 @@ THEIR_TRAINING = {
     "bias_regularisation": None,
     "continued": False,
 }
-# A sixth of the steps, each six times as long.
+# A sixth of the steps, at six times the learning rate.
 QUICK_TRAINING = {**THEIR_TRAINING, "epochs": 5, "batches": 25, "learning_rate": 0.006}
 OUR_SETTINGS = {
     "factors": 8,
