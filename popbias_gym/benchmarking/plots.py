@@ -10,7 +10,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter, StrMethodFormatter
+from matplotlib.ticker import (
+    EngFormatter,
+    MaxNLocator,
+    NullLocator,
+    PercentFormatter,
+    StrMethodFormatter,
+)
 
 from popbias_gym import _checks
 from popbias_gym._checks import FloatArray
@@ -208,10 +214,10 @@ def _popularity(left: Axes, right: Axes, groups: list[Group], looks: Looks) -> N
     ):
         _lines(axes, {group.ranker: _curve(group, name) for group in groups}, looks, bands=False)
         _round_axis(axes, groups[0].record.settings["horizon"], 2)
+        # In full, the left axes' last label would run into the right's first.
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
         axes.text(0.5, 1.03, heading, fontsize=9, ha="center", transform=axes.transAxes)
     left.set(ylabel="Popularity, in selections an item", ylim=(0, None))
-    # The left axes' last label would run into the right's first.
-    right.xaxis.set_major_formatter(lambda x, _: f"{x:,.0f}" if x else "")
 
 
 def _tradeoff(axes: Axes, groups: list[Group], looks: Looks) -> None:

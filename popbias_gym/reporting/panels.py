@@ -21,7 +21,7 @@ from popbias_gym.reporting.ranker_style import Style
 
 # In inches.
 _WIDTH, _HEIGHT = 4.4, 2.5
-_LEFT, _RIGHT, _TOP, _BOTTOM, _TITLE, _GAP = 0.78, 0.24, 0.1, 0.52, 0.24, 0.22
+_LEFT, _RIGHT, _TOP, _BOTTOM, _TITLE, _GAP = 0.78, 0.24, 0.1, 0.52, 0.24, 0.3
 _LEGEND_ROW, _LEGEND_HANDLE, _CHARACTER = 0.185, 0.55, 0.068
 
 _MAX_COLUMNS = 3

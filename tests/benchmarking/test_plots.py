@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 
@@ -40,6 +42,24 @@ def test_popularity_is_that_of_the_best_and_of_the_most_selected_items(swept):
     for axes, order in zip(figure.axes, ("quality", "selections"), strict=True):
         three = items.sort_values(order).groupby("seed").tail(3)
         assert lines(axes)["random"][-1, 1] == pytest.approx(three.selections.mean())
+
+
+@pytest.mark.parametrize("horizon", [50, 500, 10_000, 200_000, 1_000_000])
+def test_the_popularity_plots_round_labels_keep_apart(swept, horizon):
+    figure = swept.plot("popularity")
+    for axes in figure.axes:
+        axes.set_xlim(0, horizon)
+    figure.draw_without_rendering()
+    labels = [
+        label
+        for axes in figure.axes
+        for label in axes.get_xticklabels()
+        if label.get_position()[0] <= horizon
+    ]
+    assert [label.get_text() for label in labels].count("0") == len(figure.axes)
+    boxes = [label.get_window_extent() for label in labels]
+    assert all(right.x0 - left.x1 > 0.05 * figure.dpi for left, right in pairwise(boxes))
+    assert boxes[-1].x1 < figure.bbox.x1
 
 
 @pytest.mark.parametrize(("kind", "metric"), [("sweep", "regret"), ("sweep:aplt", "aplt")])
