@@ -59,7 +59,15 @@ Chosen = list[tuple[Column, int]]
 
 @dataclass(frozen=True)
 class Request:
-    """All that the caller asks of a table; `read_table` describes the fields."""
+    """All that the caller asks of a table.
+
+    Attributes:
+        columns: The columns wanted.
+        mapping: The user's `columns=`. It takes a role to a column's name, to its position from 0,
+            or to None to ignore an optional column.
+        features: The names of further columns of numbers.
+        order: The roles of the first columns of a table with no header; empty if one is needed.
+    """
 
     columns: Sequence[Column]
     mapping: ColumnMapping = field(default_factory=dict)

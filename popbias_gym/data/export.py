@@ -20,7 +20,7 @@ def write_csv(frame: pd.DataFrame, path: PathLike) -> None:
     """Write a table, without its index, as UTF-8 CSV that is safe to open in a spreadsheet.
 
     A header or text cell that could run as a formula gains a leading apostrophe, which
-    `read_table` removes. Numbers are written in full. The write is atomic.
+    the readers remove. Numbers are written in full. The write is atomic.
     """
     safe = frame.copy(deep=False)
     for position, dtype in enumerate(frame.dtypes):

@@ -26,7 +26,6 @@ _STAMP = "(time|timestamp|datetime|ts|at)(ms|s|utc)?"
 _EVENT = "impression|event|request|display|search|query|log|server|unix|shown|served|created"
 # Patterns for a time column's name, the likeliest first. The last fits a column of any name.
 _NAMES = (f"({_EVENT})?{_STAMP}|epoch", f"({_EVENT})?(date|day|dt)", ".*")
-_PLAIN_NAMES = ("time", "timestamp")
 # Dates that belong to the item, the user or the trip.
 _OTHER_DATES = re.compile(r"publi|releas|birth|signup|regist|join|expir|check(in|out)|updat|modif")
 # Round ids with these names are counters, and need no word of doubt.
@@ -39,7 +38,9 @@ class Rounds(NamedTuple):
 
     Attributes:
         of_row: Shape (rows,).
-        markets: Shape (rounds,), as are the rest. `SlateLog` describes them.
+        markets: Shape (rounds,), as are `moments` and `times`.
+        moments: From 0, rising. Rounds at the same instant in one market share a moment, and none
+            of them sees another's selections.
     """
 
     of_row: IntArray
@@ -93,7 +94,7 @@ def _likely_times(raw: RawTable, free: list[int], request: Request) -> list[int]
         if rank < 2:
             if _all(raw, index, is_time) or _all(raw, index, re.compile(r"(19|20)\d{6,12}").match):
                 ranks[index] = rank
-            elif key not in features and key in (*_PLAIN_NAMES, "date", "datetime", "ts"):
+            elif key not in features and key in ("time", "timestamp", "date", "datetime", "ts"):
                 ranks[index] = 3
         elif not _OTHER_DATES.search(key):
             is_named = re.search("time|stamp|ts$", key) and _all(raw, index, is_time)

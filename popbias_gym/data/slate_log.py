@@ -57,14 +57,11 @@ class SlateLog:
             number of selections.
         items: Indices into `item_ids`.
         positions: As logged. NaN throughout a round whose positions are not known.
-        counts: The item's selections in the market at earlier moments, or the log's own
+        counts: The item's selections in the market at earlier times, or the log's own
             `prior_selections`; 0 where the market shows none.
         features: Shape (rows, features).
-        markets: Shape (rounds,), as are `moments`, `times` and `shows_popularity`. From 0, rising.
-        moments: From 0, rising. Rounds at the same instant in one market share a moment, and none
-            of them sees another's selections.
+        markets: Shape (rounds,), as is `times`. From 0, rising.
         times: In seconds, or in the log's own units if `time_unit` is None. None without a time.
-        shows_popularity: False in the markets whose users were shown no counts.
         time_unit: "seconds" if the log holds dates or Unix times.
         has_given_counts: Whether `counts` are the log's `prior_selections`.
         unused: The columns that were not read.
@@ -79,9 +76,7 @@ class SlateLog:
     counts: FloatArray
     features: FloatArray
     markets: IntArray
-    moments: IntArray
     times: FloatArray | None
-    shows_popularity: np.ndarray
     time_unit: str | None
     has_given_counts: bool
     item_ids: list[str]
@@ -111,13 +106,12 @@ class SlateLog:
         """The rounds marked in `kept`, shape (rounds,), with the counts that they had."""
         rows = np.repeat(kept, self.sizes)
         by_row = ("is_selected", "items", "positions", "counts", "features")
-        by_round = ("markets", "moments", "shows_popularity")
         return replace(
             self,
             starts=np.append(0, np.cumsum(self.sizes[kept])),
+            markets=self.markets[kept],
             times=None if self.times is None else self.times[kept],
             **{name: getattr(self, name)[rows] for name in by_row},
-            **{name: getattr(self, name)[kept] for name in by_round},
         )
 
 
@@ -149,19 +143,16 @@ def read_slate_log(
         counts = table.numbers["prior_selections"][order]
     else:
         counts = _earlier_selections(rounds, sizes, items, is_selected)
-    shows_popularity = ~is_hidden[rounds.markets]
     return SlateLog(
         name=table.name,
         starts=np.append(0, np.cumsum(sizes)),
         is_selected=is_selected,
         items=items,
         positions=positions[order],
-        counts=np.where(np.repeat(shows_popularity, sizes), counts, 0.0),
+        counts=np.where(np.repeat(is_hidden[rounds.markets], sizes), 0.0, counts),
         features=table.features[order],
         markets=rounds.markets,
-        moments=rounds.moments,
         times=rounds.times,
-        shows_popularity=shows_popularity,
         time_unit="seconds" if rounds.in_seconds else None,
         has_given_counts="prior_selections" in table.numbers,
         item_ids=item_ids,

@@ -1,61 +1,21 @@
 """The one table reader, which serves ratings, titles and slate logs in any format."""
 
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from popbias_gym.data.cells import Ids
-from popbias_gym.data.columns import Column, ColumnMapping, Request
+from popbias_gym.data.columns import Request
 from popbias_gym.data.formats import frames, json_lines, sparse_matrix, workbook, zip_archive
 from popbias_gym.data.formats.decoding import inspect_text
 from popbias_gym.data.formats.delimited import DelimitedTable
 from popbias_gym.data.formats.other_formats import refuse_other_formats
 from popbias_gym.data.formats.parquet import ParquetTable, is_parquet
 from popbias_gym.data.formats.stored_file import StoredFile, check_file
-from popbias_gym.data.messages import DataError, DataWarning
-from popbias_gym.data.raw_table import RawTable, Table
-
-__all__ = [
-    "Column",
-    "DataError",
-    "DataWarning",
-    "Ids",
-    "Source",
-    "Table",
-    "identity",
-    "open_table",
-    "read_table",
-]
+from popbias_gym.data.raw_table import RawTable
 
 # A path, a pandas, Polars or Arrow table, a 2-D array, or a SciPy sparse matrix.
 Source: TypeAlias = Any
-
-
-def read_table(
-    source: Source,
-    columns: Sequence[Column],
-    *,
-    mapping: ColumnMapping | None = None,
-    features: Sequence[str] = (),
-    order: Sequence[str] = (),
-) -> Table:
-    """Read some columns of a table with at least one row.
-
-    Args:
-        source: A table in memory, or the path of a file.
-        columns: The columns wanted.
-        mapping: The user's `columns=`. It takes a role to a column's name, to its position from 0,
-            or to None to ignore an optional column.
-        features: The names of further columns of numbers.
-        order: The roles of the first columns of a table with no header; empty if one is needed.
-
-    Raises:
-        DataError: The table is broken, ambiguous or too large.
-        OSError: The file cannot be opened.
-    """
-    request = Request(columns, {} if mapping is None else mapping, features, order)
-    return open_table(source, request).read(request)
 
 
 def open_table(
@@ -64,9 +24,13 @@ def open_table(
     """Open a source by its contents, whatever its name.
 
     Args:
-        source: As for `read_table`.
+        source: A table in memory, or the path of a file.
         request: Its names help to find the header, and the sheet of a workbook.
         wanted: Which of the files in a data set's zip to open.
+
+    Raises:
+        DataError: The table is broken, ambiguous or too large.
+        OSError: The file cannot be opened.
     """
     if sparse_matrix.is_sparse(source):
         return sparse_matrix.SparseTable("the sparse matrix", source)

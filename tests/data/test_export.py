@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
+from popbias_gym.data.columns import Column, Request
 from popbias_gym.data.export import plot_text, write_csv
-from popbias_gym.data.table import Column, read_table
+from popbias_gym.data.table import open_table
 
 FORMULAS = ["=1+1", "+1+1", "-1+1", "@SUM(A1)", "\t=1", "\r=1", " =1"]
 
@@ -40,7 +41,8 @@ def test_numbers_stay_numbers(tmp_path):
 def test_ids_survive_a_round_trip(tmp_path_factory, ids):
     path = tmp_path_factory.getbasetemp() / "round_trip.csv.gz"
     write_csv(pd.DataFrame({"round": range(len(ids)), "item": ids}), path)
-    codes, labels = read_table(path, [Column("round"), Column("item")]).ids["item"]
+    request = Request([Column("round"), Column("item")])
+    codes, labels = open_table(path, request).read(request).ids["item"]
     assert [labels[code] for code in codes] == ids
 
 

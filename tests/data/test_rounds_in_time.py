@@ -40,7 +40,6 @@ def test_counts_are_the_selections_at_earlier_instants(rounds, random):
     assert log.counts.tolist() == log.features[:, 0].tolist()
     instants = list(zip(log.markets, log.times, strict=True))
     assert instants == sorted(instants)
-    assert log.moments.tolist() == [sorted(set(instants)).index(at) for at in instants]
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from popbias_gym.data import table_limits
-from popbias_gym.data.table import Column, DataError, DataWarning, read_table
+from popbias_gym.data.columns import Column, Request
+from popbias_gym.data.messages import DataError, DataWarning
+from popbias_gym.data.table import open_table
 
 COLUMNS = [
     Column("user"),
@@ -23,6 +25,11 @@ ROWS = [("007", "NA", 4.5), ("Zoë", "0012", 3.0), ("7", "12", -0.25), ("7", "NA
 HEADER = "user,item,rating\n"
 BODY = "007,NA,4.5\nZoë,0012,3\n7,12,-0.25\n7,NA,1000\n"
 CLEAN = HEADER + BODY
+
+
+def read_table(source, columns, **options):
+    request = Request(columns, **options)
+    return open_table(source, request).read(request)
 
 
 def read(source, **options):

@@ -5,8 +5,6 @@ from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
-import pandas as pd
-
 from popbias_gym.data import table_limits
 from popbias_gym.data.cells import tidy
 from popbias_gym.data.columns import Chosen
@@ -56,7 +54,7 @@ class ParquetTable(RawTable):
         table_limits.check_shape(self.name, self._n_rows, len(chosen))
         names = [self._names[index] for _, index in chosen]
         with self._open() as file:
-            wanted: pd.DataFrame = from_arrow(file.read(list(dict.fromkeys(names))))[names]
+            wanted = from_arrow(file.read(list(dict.fromkeys(names))))[names]
         return collect_frame(self.name, wanted, chosen)
 
     @contextmanager

@@ -11,7 +11,6 @@ from popbias_gym.data.messages import DataError, as_sentence, listed, warn
 
 Wanted = Literal["ratings", "slate log", "titles"]
 
-_SLATE_NAMES = (r"behaviou?rs", r".*(impression|slate).*", r"(.*[^a-z])?logs?([^a-z].*)?")
 # Patterns for a file's name with or without its suffixes, the likeliest first.
 _NAMES: dict[Wanted, tuple[str, ...]] = {
     "ratings": (
@@ -21,7 +20,12 @@ _NAMES: dict[Wanted, tuple[str, ...]] = {
         r".*(review|views|plays|listen|check_?ins).*",
         r".*(click|purchase|transaction|train).*",
     ),
-    "slate log": (*_SLATE_NAMES, r"train(ing)?"),
+    "slate log": (
+        r"behaviou?rs",
+        r".*(impression|slate).*",
+        r"(.*[^a-z])?logs?([^a-z].*)?",
+        r"train(ing)?",
+    ),
     "titles": (
         r"u\.item|.*\.item|(bx.)?(movie|film|book|item|artist|article|game|product|song|track)s",
         r".*titles?|news|anime|.*business|meta_.*",
