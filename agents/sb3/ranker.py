@@ -189,13 +189,12 @@ class SB3Ranker(Ranker):
 
 def _optional_keys(problem: Problem) -> set[str]:
     """Those of `_KEYWORD_THAT_SHOWS` that a world with this problem shows."""
-    fades, leaves = problem.popularity_half_life, problem.item_lifetime
     present = {
         **dict.fromkeys(wrappers.FEATURE_KEYS, problem.shows_features),
         "user": problem.shows_ids,
-        "recent_selections": fades,
-        "item_age": leaves,
-        "item_features": problem.shows_features and (fades or leaves),
+        "recent_selections": problem.popularity_half_life,
+        "item_age": problem.item_lifetime,
+        "item_features": problem._shows_item_features,
     }
     return {key for key, shown in present.items() if shown}
 

@@ -4,6 +4,7 @@ from collections import Counter
 
 from popbias_gym.benchmarking.metrics.columns import column
 from popbias_gym.benchmarking.paired_runs import Group
+from popbias_gym.data.messages import joined
 from popbias_gym.reporting.formatting import decimals_for, format_number
 
 _NAMES_LISTED = 3
@@ -105,4 +106,4 @@ def tally(conditions: list[list[Group]]) -> str:
 def _names(labels: list[str]) -> str:
     if len(labels) > _NAMES_LISTED + 1:
         labels = [*labels[:_NAMES_LISTED], f"{len(labels) - _NAMES_LISTED} others"]
-    return " or ".join(filter(None, [", ".join(labels[:-1]), labels[-1]]))
+    return joined(labels, "or")

@@ -45,9 +45,9 @@ def as_sentence(message: str) -> str:
     return f"{message[0].upper()}{message[1:]}."
 
 
-def joined(phrases: Sequence[str]) -> str:
+def joined(phrases: Sequence[str], conjunction: str = "and") -> str:
     """`a, b and c`."""
-    return " and ".join(filter(None, [", ".join(phrases[:-1]), phrases[-1]]))
+    return f" {conjunction} ".join(filter(None, [", ".join(phrases[:-1]), phrases[-1]]))
 
 
 def quoted(text: object) -> str:

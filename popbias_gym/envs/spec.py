@@ -11,8 +11,7 @@ from typing import Any
 
 from gymnasium.envs.registration import EnvSpec
 
-from popbias_gym.worlds.build import _INCREMENT_KEYWORDS
-from popbias_gym.worlds.increments import Increments
+from popbias_gym.worlds.build import spelt_out
 
 
 class HorizonSpec(EnvSpec):
@@ -43,10 +42,7 @@ class HorizonSpec(EnvSpec):
 
     def to_json(self) -> str:
         """Gymnasium's JSON, with paths as text and NumPy's arrays and numbers as Python's."""
-        keywords = dict(self.kwargs)
-        if isinstance(whole := keywords.get("popularity_increment"), Increments):
-            keywords = _spelt_out(whole, keywords)
-        keywords = {name: _plain(name, value) for name, value in keywords.items()}
+        keywords = {name: _plain(name, value) for name, value in spelt_out(self.kwargs).items()}
         return EnvSpec(**{**_fields(self), "kwargs": keywords}).to_json()
 
 
@@ -85,13 +81,6 @@ def _warn_of_longer_limit(call: Mapping[str, Any], horizon: int) -> None:
 def _fields(spec: EnvSpec) -> dict[str, Any]:
     fields = {f.name: getattr(spec, f.name) for f in dataclasses.fields(EnvSpec) if f.init}
     return {**fields, "max_episode_steps": getattr(spec, "time_limit", spec.max_episode_steps)}
-
-
-def _spelt_out(increments: Increments, keywords: dict[str, Any]) -> dict[str, Any]:
-    """The keywords, with an `Increments` replaced by a keyword for each of its parts."""
-    parts = {name: getattr(increments, part) for name, part in _INCREMENT_KEYWORDS.items()}
-    given = {name: value for name, value in keywords.items() if value is not None}
-    return {**parts, **given, "popularity_increment": increments.own}
 
 
 def _plain(name: str, value: Any) -> Any:

@@ -110,6 +110,15 @@ def make_world(
     return _override(base, given, f"scenario={name!r}", rules)
 
 
+def spelt_out(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords, with any `Increments` replaced by a keyword for each of its parts."""
+    if not isinstance(whole := keywords.get("popularity_increment"), Increments):
+        return dict(keywords)
+    parts = {name: getattr(whole, part) for name, part in _INCREMENT_KEYWORDS.items()}
+    given = {name: value for name, value in keywords.items() if value is not None}
+    return {**parts, **given, "popularity_increment": whole.own}
+
+
 def _take(given: dict[str, Any], names: Any) -> dict[str, Any]:
     return {name: given.pop(name) for name in names if name in given}
 
@@ -144,11 +153,7 @@ def _override(
         world = replace(world, **changes)
     check_rank_bias_acts(world, asked)
 
-    growth = _take(given, _INCREMENT_KEYWORDS)
-    if isinstance(whole := growth.get("popularity_increment"), Increments):
-        growth = {name: getattr(whole, own) for name, own in _INCREMENT_KEYWORDS.items()} | {
-            name: value for name, value in growth.items() if value is not whole
-        }
+    growth = spelt_out(_take(given, _INCREMENT_KEYWORDS))
     if growth:
         if callable(growth.get("increment_schedule")):
             growth["increment_schedule"] = _tabulate(growth["increment_schedule"], world.horizon)
@@ -157,14 +162,8 @@ def _override(
 
     if given:
         raise ValueError(f"{', '.join(given)} cannot take effect with {source}; drop it")
-    idle = [
-        *growth,
-        *(
-            k
-            for k in ("popularity_utility", "popularity_half_life")
-            if k in asked and getattr(world, k)
-        ),
-    ]
+    on_popularity = ("popularity_utility", "popularity_half_life")
+    idle = [*growth, *(name for name in on_popularity if name in asked and getattr(world, name))]
     if idle and not world.phi.any():
         raise ValueError(f"{idle[0]} cannot take effect while popularity_cap is 0; raise the cap")
     if "skill_selections" in changes and not world.skill_gain:
