@@ -14,6 +14,7 @@ import numpy as np
 from popbias_gym._files import PathLike, atomic_path
 from popbias_gym.benchmarking.folder.file_names import slug
 from popbias_gym.benchmarking.paired_runs import Group
+from popbias_gym.reporting.ranker_style import ranker_colours
 
 
 def log_folder(folder: PathLike) -> Path:
@@ -28,9 +29,7 @@ def log_folder(folder: PathLike) -> Path:
 
 def write_events(folder: Path, groups: list[Group]) -> None:
     """Log each ranker's means over seeds as the TensorBoard run `scenario/ranker`."""
-    from popbias_gym.reporting.plot_style import ranker_colours
-
-    colours = ranker_colours(dict.fromkeys(group.ranker for group in groups))
+    colours = ranker_colours(group.ranker for group in groups)
     for group in groups:
         if group.paired:
             curves = b"".join(group.stacked(name).tobytes() for name in ("regret", "welfare"))

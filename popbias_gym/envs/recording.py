@@ -45,10 +45,8 @@ class RecordSlates(
             )
         gym.utils.RecordConstructorArgs.__init__(self, features=features)
         gym.Wrapper.__init__(self, env)
-        self._source, self._kinds = (
-            source,
-            _KINDS if features and source.world.shows_features else (),
-        )
+        self._source = source
+        self._kinds = _KINDS if features and source.world.shows_features else ()
         # For each round: market, round, user, items shown. The others have an entry for each row.
         self._rounds, self._items, self._counts = array("q"), array("q"), array("f")
         self._selected, self._ages = array("b"), array("f")

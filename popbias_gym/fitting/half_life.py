@@ -105,9 +105,8 @@ def _quantity(text: str) -> tuple[float, str]:
         if not (match := _QUANTITY.fullmatch(text)):
             # Without a letter or a colon, pandas would read "1,000" as nanoseconds.
             if re.search("[a-z:]", text):
-                return pd.Timedelta(
-                    text.upper() if text[0] == "p" else text
-                ).total_seconds(), SECONDS
+                duration = pd.Timedelta(text.upper() if text[0] == "p" else text)
+                return duration.total_seconds(), SECONDS
         elif (unit := match[2].removesuffix("s") if len(match[2]) > 2 else match[2]) in _SECONDS_IN:
             return float(match[1]) * _SECONDS_IN[unit], SECONDS
         elif unit in ("", "round", "unit"):

@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
 from popbias_gym.reporting.intervals import mean_interval
-from popbias_gym.reporting.plot_style import RANKER_COLOURS, draw_band
+from popbias_gym.reporting.plot_style import draw_band
+from popbias_gym.reporting.ranker_style import RANKER_COLOURS
 from popbias_gym.studies.controls import CONTROLS
 from popbias_gym.studies.tables import by_seed
 

@@ -7,7 +7,7 @@ import numpy as np
 
 
 class Frozen:
-    """For the parts of a world, which running envs share and whose digests are cached."""
+    """For the parts of a world, which running envs share and whose checksums are cached."""
 
     def _set(self: Any, **checked: Any) -> None:
         """Store checked values, and make the arrays among them read-only."""

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 from matplotlib.colors import to_hex
 
-from popbias_gym.reporting.plot_style import RANKER_COLOURS
+from popbias_gym.reporting.ranker_style import RANKER_COLOURS
 from popbias_gym.studies.reproduction import STUDIES, Outcome, choose, write_report
 from popbias_gym.studies.runner import Runner
 
