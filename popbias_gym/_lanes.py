@@ -40,9 +40,24 @@ def total(lanes: Lanes) -> float:
     return float(lanes[0])
 
 
-def reaches(lanes: Lanes, floor: Lanes) -> bool:
-    """Whether any lane is at least its `floor`."""
-    return bool((lanes >= floor).any())
+def larger(lanes: Lanes, other: Lanes) -> Lanes:
+    """The larger of each pair, or the second where one is NaN."""
+    return np.where(lanes > other, lanes, other)
+
+
+def lane(lanes: Lanes, index: int) -> float:
+    """One of the eight."""
+    return float(lanes[index])
+
+
+def reaching(lanes: Lanes, floor: Lanes) -> int:
+    """A bit for each lane that is at least its `floor`, the first lane's lowest."""
+    return int(np.packbits(lanes >= floor, bitorder="little")[0])
+
+
+def count_bits(bits: int) -> int:
+    """How many bits of a number that is not negative are set."""
+    return bits.bit_count()
 
 
 class _LanesType(types.Type):
@@ -108,10 +123,25 @@ def _total(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.extract_element(vector, _INDEX(0))
 
 
-@_compiled(reaches, types.boolean, _LanesType, _LanesType)
-def _reaches(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+@_compiled(larger, _TYPE, _LanesType, _LanesType)
+def _larger(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", *values), *values)
+
+
+@_compiled(lane, types.float64, _LanesType, types.Integer)
+def _lane(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.extract_element(*values)
+
+
+@_compiled(reaching, types.int64, _LanesType, _LanesType)
+def _reaching(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     bits = builder.bitcast(builder.fcmp_ordered(">=", *values), ir.IntType(LANES))
-    return builder.icmp_unsigned("!=", bits, bits.type(0))
+    return builder.zext(bits, ir.IntType(64))
+
+
+@_compiled(count_bits, types.int64, types.Integer)
+def _count_bits(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.ctpop(*values)
 
 
 @_compiled(operator.add, _TYPE, _LanesType, _LanesType)

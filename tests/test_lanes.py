@@ -7,14 +7,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from popbias_gym._lanes import load, reaches, repeat, store, total
+from popbias_gym._lanes import count_bits, lane, larger, load, reaching, repeat, store, total
 from popbias_gym.model.scores import item_scores
 
 
 def use_all(source, weights, target):
     lanes = load(source, 3) * load(weights, 1) + repeat(0.5)
     store(lanes, target, 2)
-    return total(lanes), reaches(lanes, repeat(40.0))
+    bits = reaching(lanes, repeat(2.0))
+    return total(lanes), bits, count_bits(bits), lane(larger(lanes, load(weights, 0)), 5)
 
 
 compiled = numba.njit(use_all)

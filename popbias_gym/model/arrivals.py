@@ -11,7 +11,15 @@ import numpy as np
 from popbias_gym._checks import FeatureArray, FloatArray, IntArray
 from popbias_gym._kernel import lean_kernel, subroutine
 from popbias_gym._lanes import LANES, Lanes, load, repeat, store
-from popbias_gym.model.draws import NEW_ITEMS, USER, random_bits, round_stream, uniform
+from popbias_gym.model.draws import (
+    NEW_ITEMS,
+    STRIDE,
+    USER,
+    mixed,
+    random_bits,
+    round_stream,
+    uniform,
+)
 from popbias_gym.model.scores import add_interactions, weigh_features
 
 
@@ -112,7 +120,8 @@ def describe_blended(blend: Blend, weights: Weights, visitors: Visitors) -> None
         if x_q.size == x_p.size:
             flat_q, flat_p = x_q.flat, x_p.flat
             for j in range(len(own_f)):
-                flat_q[j], flat_p[j] = _blended(recipe, own_f[j], own_h[j], random_bits(stream, j))
+                stream += STRIDE
+                flat_q[j], flat_p[j] = _blended(recipe, own_f[j], own_h[j], mixed(stream))
         else:
             for item in range(len(x_q)):
                 _blend_item(recipe, traits, stream, item, x_q[item], x_p[item])

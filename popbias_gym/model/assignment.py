@@ -6,12 +6,14 @@ import numpy as np
 
 from popbias_gym._checks import FloatArray, IntArray
 from popbias_gym._kernel import kernel, subroutine
-from popbias_gym._lanes import LANES, load, reaches, repeat
+from popbias_gym._lanes import LANES, count_bits, lane, larger, load, reaching, repeat
 
 # The least gain that `top_items` accepts. Minus infinity, which lies below it, rules an item out.
 ANY_GAIN = float(np.finfo(np.float64).min)
 # Gains within this many powers of e of one another are added without loss that matters.
 _SCALE_STEP = 10.0
+# Items whose flags fit in one signed 64-bit number, in whole lanes.
+_BLOCK = 7 * LANES
 
 
 @subroutine
@@ -24,14 +26,14 @@ def top_items(gain: FloatArray, floor: float, top: IntArray) -> int:
     Returns:
         How many items were found.
     """
-    size, count, end = len(top), 0, 0
-    while end < len(gain):
-        first, end = end, min(end + LANES, len(gain))
-        if end - first == LANES and not reaches(load(gain, first), repeat(floor)):
-            continue
-        for item in range(first, end):
-            value = gain[item]
-            if value >= floor and (count < size or value > floor):
+    size, count = len(top), 0
+    floor = _raised_floor(gain, floor, size)
+    for first in range(0, len(gain), _BLOCK):
+        bits = _flags(gain, first, floor)
+        while bits:
+            item = first + count_bits(~bits & (bits - 1))
+            value, bits = gain[item], bits & (bits - 1)
+            if count < size or value > floor:
                 count += count < size
                 place = count - 1
                 while place > 0 and value > gain[top[place - 1]]:
@@ -41,6 +43,32 @@ def top_items(gain: FloatArray, floor: float, top: IntArray) -> int:
                 if count == size:
                     floor = gain[top[size - 1]]
     return count
+
+
+@subroutine
+def _raised_floor(gain: FloatArray, floor: float, size: int) -> float:
+    """`floor`, or the highest gain that `size` lanes reach, which few items more than that do."""
+    best = repeat(-np.inf)
+    for first in range(0, len(gain) - LANES + 1, LANES):
+        best = larger(load(gain, first), best)
+    for index in range(LANES):
+        value = lane(best, index)
+        enough = count_bits(reaching(best, repeat(value))) >= size
+        floor = value if enough & (value > floor) else floor
+    return floor
+
+
+@subroutine
+def _flags(gain: FloatArray, first: int, floor: float) -> int:
+    """A bit for each item of a block whose gain is at least `floor`."""
+    bits, place = 0, 0
+    while place < _BLOCK and first + place + LANES <= len(gain):
+        bits |= reaching(load(gain, first + place), repeat(floor)) << place
+        place += LANES
+    while place < _BLOCK and first + place < len(gain):
+        bits |= (gain[first + place] >= floor) << place
+        place += 1
+    return bits
 
 
 @subroutine

@@ -7,19 +7,26 @@ Flood, 2014).
 
 import numpy as np
 
-from popbias_gym._kernel import lean_kernel
+from popbias_gym._kernel import lean_kernel, subroutine
 
 # The purposes that a round's draws serve.
 USER, SELECTION, INCREMENT, CANDIDATES, DEPARTURES, NEW_ITEMS, HISTORY = range(7)
 # The paper's three purposes share one sequence, and each of the others has its own.
 _INTERLEAVED = 3
+# What SplitMix64 adds to its state before each output.
+STRIDE = np.uint64(0x9E3779B97F4A7C15)
 
 
 @lean_kernel
 def random_bits(stream: np.uint64, index: int) -> np.uint64:
     """Output number `index` of the SplitMix64 generator seeded with `stream`."""
-    bits = stream + np.uint64(index + 1) * np.uint64(0x9E3779B97F4A7C15)
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    return mixed(stream + np.uint64(index + 1) * STRIDE)
+
+
+@subroutine
+def mixed(state: np.uint64) -> np.uint64:
+    """SplitMix64's output in this state. A loop that adds `STRIDE` itself saves a product."""
+    bits = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return bits ^ (bits >> np.uint64(31))
 
