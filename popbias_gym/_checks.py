@@ -116,7 +116,8 @@ def item_ids(name: str, value: Any, shape: tuple[int, ...], n_items: int) -> Int
     # What a sampled action or a ranker gives; it is checked in every round, so it goes first.
     if type(value) is np.ndarray and value.dtype is _INT64 and value.shape == shape:
         # Without their signs, negative ids are too large.
-        for item in value.tolist() if len(shape) == 1 else [int(value.view(np.uint64).max())]:
+        items = value.tolist() if len(shape) == 1 else [value.item(value.view(np.uint64).argmax())]
+        for item in items:
             if not 0 <= item < n_items:
                 break
         else:

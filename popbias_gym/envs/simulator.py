@@ -1,6 +1,6 @@
 """The state of a batch of episodes, which the single env and the vector env both run on."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -46,6 +46,16 @@ class Share(NamedTuple):
     play: Callable[[IntArray], None]
     bring_on_users: Describer
     visitors: arrivals.Visitors
+
+    def step(self, slates: IntArray | None, features: dict[str, Any]) -> Callable[[], None]:
+        """A call that plays any `slates` of the batch, and then fills in its rows of `features`.
+
+        Little is left for it to do in Python, where threads would wait for one another.
+        """
+        rows = self.rows
+        visitors = self.visitors._replace(**{key: batch[rows] for key, batch in features.items()})
+        calls = [] if slates is None else [partial(self.play, slates[rows].ravel())]
+        return partial(_in_turn, calls, self.bring_on_users, visitors)
 
 
 class Simulator:
@@ -188,7 +198,7 @@ class Simulator:
         # Most of an observation is features, so these are written straight into it.
         personal = world.users.PERSONAL if world.shows_features else ()
         fresh = {key: np.empty_like(getattr(visitors, key)) for key in personal}
-        side_by_side([partial(_advance, share, after, fresh) for share in self.shares])
+        side_by_side([share.step(after, fresh) for share in self.shares])
         observation = {
             key: fresh[key].reshape(rows.shape) if key in fresh else rows.copy()
             for key, rows in self.observed.items()
@@ -267,15 +277,8 @@ class Simulator:
             )
 
 
-def _advance(share: Share, slates: IntArray | None, features: dict[str, Any]) -> None:
-    visitors = share.visitors._replace(**{key: rows[share.rows] for key, rows in features.items()})
-    if slates is not None:
-        share.play(slates[share.rows].ravel())
-    share.bring_on_users(visitors)
-
-
 def _in_turn(
-    calls: list[Callable[[], None]], describe: Describer, visitors: arrivals.Visitors
+    calls: Sequence[Callable[[], None]], describe: Describer, visitors: arrivals.Visitors
 ) -> None:
     for call in calls:
         call()

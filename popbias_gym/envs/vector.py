@@ -97,6 +97,9 @@ class PopularityBiasVectorEnv(VectorEnv):
 
         self._from_nothing = self._simulator.start_from(None)
         self._generators: dict[int, np.random.Generator] = {}
+        # The usual masks are known by identity, as NumPy's calls are a large part of a step.
+        self._every_env, self._no_env = np.ones(num_envs, np.bool_), np.zeros(num_envs, np.bool_)
+        self._furthest_env = 0
 
     @property
     def world(self) -> World:
@@ -107,10 +110,6 @@ class PopularityBiasVectorEnv(VectorEnv):
     def problem(self) -> Problem:
         """What a ranker may know."""
         return self._single.problem
-
-    @property
-    def _rounds(self) -> IntArray:
-        return self._simulator.clocks[:, 1]
 
     def action_masks(self) -> Mask:
         """Each env's available items, once for each position: shape (num_envs, M·N)."""
@@ -137,15 +136,14 @@ class PopularityBiasVectorEnv(VectorEnv):
         for index in np.flatnonzero(mask).tolist():
             if seeds[index] is not None or index not in self._generators:
                 self._generators[index] = seeding.np_random(seeds[index])[0]
-        self._restart(mask, start)
-        return self._simulator.observe(), self._info(mask)
+        return self._restart(mask, start), self._info(mask)
 
     def step(self, actions: Any) -> tuple[Observation, FloatArray, Mask, Mask, Info]:
         """Show a slate in every env. If one is refused, every episode stays as it was."""
         if not self._generators:
             raise gym.error.ResetNeeded("call reset() before step()")
-        ended = self._rounds >= self._length
-        if self.autoreset_mode is AutoresetMode.DISABLED and ended.any():
+        ended = self._ended()
+        if ended is not self._no_env and self.autoreset_mode is AutoresetMode.DISABLED:
             raise gym.error.ResetNeeded(
                 f"env {ended.argmax()} has ended and autoreset is disabled; "
                 'call reset(options={"reset_mask": truncated})'
@@ -153,19 +151,17 @@ class PopularityBiasVectorEnv(VectorEnv):
         simulator = self._simulator
         slates = _checked_slates(self._single, actions, ended, lambda index: (simulator, index))
         observation = simulator.observe(after=slates)
-        # Ended episodes play on with the rest, and their restart then overwrites that round.
-        if self._restart(ended, self._from_nothing):
-            observation = simulator.observe()
+        if ended is not self._no_env:
+            # Ended episodes play on with the rest, and their restart then overwrites that round.
+            observation = self._restart(ended, self._from_nothing)
 
         rewards = simulator.outcomes[:, REWARDS[self._single.reward]].copy()
-        truncated, final = self._rounds >= self._length, {}
-        if self.autoreset_mode is AutoresetMode.SAME_STEP and truncated.any():
+        truncated, final = self._ended(), {}
+        if truncated is not self._no_env and self.autoreset_mode is AutoresetMode.SAME_STEP:
             final = self._final_info(observation, truncated)
-            self._restart(truncated, self._from_nothing)
-            observation = simulator.observe()
-        never = np.zeros(self.num_envs, np.bool_)
-        info = {**self._info(~never), **final}
-        return observation, rewards, never, truncated, info
+            observation = self._restart(truncated, self._from_nothing)
+        info = self._info(self._every_env) | final
+        return observation, rewards, self._no_env.copy(), truncated.copy(), info
 
     def render(self) -> tuple[Any, ...]:
         """A frame for each env."""
@@ -203,24 +199,27 @@ class PopularityBiasVectorEnv(VectorEnv):
             raise gym.error.ResetNeeded("reset every env once before using reset_mask")
         return mask
 
-    def _restart(self, mask: Mask, start: Start) -> bool:
-        """Begin some episodes anew, and say whether there were any."""
-        if not np.count_nonzero(mask):
-            return False
+    def _restart(self, mask: Mask, start: Start) -> Observation:
+        """Begin some episodes anew, and observe all."""
         for index in np.flatnonzero(mask).tolist():
             self._simulator.reset(index, self._generators[index], start)
-        return True
+        self._furthest_env = int(self._simulator.clocks[:, 1].argmax())
+        return self._simulator.observe()
+
+    def _ended(self) -> Mask:
+        clocks = self._simulator.clocks
+        if clocks.item(self._furthest_env, 1) < self._length:
+            return self._no_env
+        return clocks[:, 1] >= self._length
 
     def _info(self, mask: Mask) -> Info:
         """Gymnasium's batched info: beside each key, `_key` says which envs have a value."""
-        outcomes = (
-            self._simulator.outcomes
-            if np.count_nonzero(mask) == len(mask)
-            else self._simulator.outcomes * mask[:, None]
-        )
+        outcomes = self._simulator.outcomes
+        if mask is not self._every_env:
+            outcomes = outcomes * mask[:, None]
         info: Info = {}
         for key, (column, dtype) in _INFO_COLUMNS.items():
-            info[key], info[f"_{key}"] = outcomes[:, column].astype(dtype), mask.copy()
+            info[key], info["_" + key] = outcomes[:, column].astype(dtype), mask.copy()
         return info
 
     def _final_info(self, batch: Observation, mask: Mask) -> Info:
