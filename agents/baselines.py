@@ -9,6 +9,8 @@ from popbias_gym._checks import IntArray
 class RandomRanker(Ranker):
     """Shows a uniformly random slate."""
 
+    _borrows_context = True
+
     def rank(self, context: Context) -> IntArray:
         size = self.problem.slate_size
         if context.available is None:
@@ -26,6 +28,7 @@ class PopularityRanker(Ranker):
     it goes by the recent selections.
     """
 
+    _borrows_context = True
     _order: IntArray | None = None
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:

@@ -12,11 +12,13 @@ import numpy as np
 
 from agents.learning.base import LearningRanker, Seen
 from agents.learning.fisher_scoring import Outcomes
+from agents.learning.item_scoring import NO_COVARIANCE
 from agents.learning.linear_model import increment
 from agents.learning.prior import fit_prior
 from popbias_gym import Context, Problem, _checks
 from popbias_gym._checks import FloatArray, IntArray
 from popbias_gym._kernel import kernel, lean_kernel
+from popbias_gym.model.slates import best_available
 
 # More smoothing lowers the mean popularity so much that the fit raises the ceilings to make up.
 _LARGEST_SMOOTHING = 0.5
@@ -74,17 +76,19 @@ class _DynamicRanker(LearningRanker):
             return super()._errors()
         return self._estimator.errors_under_wider_prior(_PRIOR_MARGIN)
 
-    def _choose(self, context: Context, scores: FloatArray) -> IntArray:
-        """The best slate under `scores`, with each item as popular as it is expected to get."""
-        estimator = self._estimator
+    def _choose(self, context: Context) -> IntArray:
+        """The best slate by the scores, with each item as popular as it is expected to get."""
+        estimator, scores = self._estimator, self._scores
+        utility, disposition, to_gain = scores.utility, scores.disposition, scores.to_gain
         if self.problem.popularity_half_life:
-            scores[0] -= self.problem.popularity_utility * scores[2]
-            scores[1] -= scores[2]
+            utility -= self.problem.popularity_utility * to_gain
+            disposition -= to_gain
         elif not (self._form or self._as_in_format_1):
             # Under position-based choice items do not compete, so any of use adds to a slate.
-            offset = -math.inf if self.problem.choice == "position" else estimator.offsets[0]
-            _keep_fillers_as_they_are(scores, estimator.mean[-1], offset)
-        return self._best_slate(scores[0], scores[1], self._checked.available(context))
+            offset = -math.inf if self.problem.choice == "position" else estimator.offsets.item(0)
+            _keep_fillers_as_they_are(utility, disposition, to_gain, estimator.mean, offset)
+        available = self._checked.available(context)
+        return best_available(self._choice_model, utility, disposition, available)
 
     def _learn(self, seen: Seen, slate: IntArray, outcomes: Outcomes) -> None:
         self._estimator.observe(*seen, slate, outcomes)
@@ -149,8 +153,8 @@ class DynamicQPRanker(_DynamicRanker):
         constant = self._as_in_format_1 or not self.problem.popularity_cap
         factors = (1.0, 1.0) if constant else (rising, _SATURATED_OPTIMISM)
         optimism = self.exploration * factors[0], self.exploration * factors[1]
-        scores = self._scores(seen, estimator.mean, estimator.covariance, optimism)
-        return self._choose(context, scores)
+        self._scores.fill(*seen, estimator.mean, estimator.covariance, *optimism)
+        return self._choose(context)
 
 
 class ThompsonRanker(_DynamicRanker):
@@ -167,26 +171,33 @@ class ThompsonRanker(_DynamicRanker):
         seen, estimator = self._see_for_ranking(context), self._estimator
         noise = self.rng.normal(0, self.exploration, len(estimator.mean))
         psi = _shifted(estimator.mean, estimator.covariance, noise)
-        return self._choose(context, self._scores(seen, psi))
+        self._scores.fill(*seen, psi, NO_COVARIANCE, 0.0, 0.0)
+        return self._choose(context)
 
 
 @lean_kernel
-def _keep_fillers_as_they_are(scores: FloatArray, log_increment: float, offset: float) -> None:
-    """Lower the dispositions in `scores` (4, N) of the items that would only fill a slate.
+def _keep_fillers_as_they_are(
+    utility: FloatArray,
+    disposition: FloatArray,
+    to_gain: FloatArray,
+    psi: FloatArray,
+    offset: float,
+) -> None:
+    """Lower the dispositions of the items that would only fill a slate.
 
     An item that adds to a slate's value will be shown until it saturates, so it is judged at its
     ceiling. Any other is there to draw few selections from the best, and is judged as it will be a
     few selections on. A slate's value is taken as that of the best item alone, at this `offset`.
     """
     value = 0.0
-    for item in range(scores.shape[1]):
-        if scores[0, item] > value:
-            alone = scores[0, item] / (1 + math.exp(-scores[1, item] - offset))
+    for item in range(len(utility)):
+        if utility[item] > value:
+            alone = utility[item] / (1 + math.exp(-disposition[item] - offset))
             value = alone if alone > value else value
-    soon = _FILLER_SELECTIONS * increment(log_increment)
-    for item in range(scores.shape[1]):
-        if scores[0, item] < value and scores[2, item] > soon:
-            scores[1, item] -= scores[2, item] - soon
+    soon = _FILLER_SELECTIONS * increment(psi[-1])
+    for item in range(len(utility)):
+        if utility[item] < value and to_gain[item] > soon:
+            disposition[item] -= to_gain[item] - soon
 
 
 @kernel

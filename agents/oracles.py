@@ -62,6 +62,8 @@ class QualityRanker(Oracle):
     Its regret is 0 where it is the comparator, as it is by default.
     """
 
+    _borrows_context = True
+
     def rank(self, context: Context) -> IntArray:
         scores = self._true_scores(context)
         return self._best(*self.world._saturated(*scores), context)
@@ -72,6 +74,8 @@ class MyopicRanker(Oracle):
 
     Its regret is 0 where it is the comparator, as it is where items are used up, fade or leave.
     """
+
+    _borrows_context = True
 
     def check_problem(self, problem: Problem) -> None:
         if problem.parameters != "shared":

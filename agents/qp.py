@@ -5,16 +5,18 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from agents.learning.base import NO_COVARIANCE, LearningRanker, Seen
+from agents.learning.base import LearningRanker, Seen
 from agents.learning.empirical_bayes import Group, learn_widths
 from agents.learning.estimator import inverse
 from agents.learning.fisher_scoring import LEFT_OUT, SELECTED, Outcomes, add_to_inverse
+from agents.learning.item_scoring import NO_COVARIANCE
 from agents.learning.projection import is_inside, project
 from agents.learning.slate_search import best_with_bonus
 from popbias_gym import Context, Problem, _checks
 from popbias_gym._checks import FeatureArray, FloatArray, IntArray
-from popbias_gym._kernel import kernel
+from popbias_gym._kernel import lean_kernel
 from popbias_gym.model.likelihood import cascade_examination
+from popbias_gym.model.slates import best_available
 
 # With features scaled to a root mean square of 1, λ is this × d × `regularisation`, and for φ it
 # is divided by b_max.
@@ -122,11 +124,12 @@ class QPRanker(LearningRanker):
         if self._uses_norm_bounds and not is_inside(psi, self._ball, self._radius):
             psi = project(psi, estimator.covariance, self._design, self._ball, self._radius)
         by_item = self.exploration and len(self._form) < 2
-        scores = self._scores(seen, psi, self._design_inverse if by_item else NO_COVARIANCE)
-        utility, disposition, available = scores[0], scores[1], self._checked.available(context)
+        scores, available = self._scores, self._checked.available(context)
+        scores.fill(*seen, psi, self._design_inverse if by_item else NO_COVARIANCE, 0.0, 0.0)
+        utility, disposition = scores.utility, scores.disposition
         if not self.exploration:
-            return self._best_slate(utility, disposition, available)
-        spread, offsets = self._spread(seen[0], seen[1], scores[3]), estimator.offsets
+            return best_available(self._choice_model, utility, disposition, available)
+        spread, offsets = self._spread(seen[0], seen[1], scores.variance), estimator.offsets
         if estimator.click_model is None:
             if available is None:
                 return best_with_bonus(utility, disposition, offsets, spread)
@@ -136,7 +139,7 @@ class QPRanker(LearningRanker):
                 return items[slate]
         # The search is for full slates under softmax. Elsewhere each item has a bonus of its own.
         bonus = np.sqrt(np.abs(spread))
-        return self._best_slate(utility + bonus, disposition + bonus, available)
+        return best_available(self._choice_model, utility + bonus, disposition + bonus, available)
 
     def _spread(
         self, quality: FeatureArray, popularity: FeatureArray, lengths: FloatArray
@@ -162,16 +165,16 @@ class QPRanker(LearningRanker):
             self._fit_prior()
         estimator = self._estimator
         if self._full_softmax_slates:
-            if min(seen[2][slate].tolist()) < self._threshold:
+            if self._threshold and min(map(seen[2].item, slate.tolist())) < self._threshold:
                 return
-            rows = estimator.observe(*seen, slate, outcomes)[0]
+            estimator.observe(*seen, slate, outcomes)
         else:
             weights = self._row_weights(seen[2][slate], outcomes)
             if not weights.any():
                 return
-            outcomes[weights == 0] = LEFT_OUT
-            rows = estimator.observe(*seen, slate, outcomes)[0] * np.sqrt(weights)[:, None]
-        _add_to_design(rows, self._design, self._design_inverse)
+            estimator.observe(*seen, slate, np.where(weights, outcomes, np.int8(LEFT_OUT)))
+            estimator.work[: len(slate)] *= np.sqrt(weights)[:, None]
+        _add_to_design(estimator.work, len(slate), self._design, self._design_inverse)
         if estimator.refit_due:
             self._fit_prior()
             estimator.refit()
@@ -226,10 +229,14 @@ def _optional(name: str, value: float | None, least: float) -> float | None:
     return None if value is None else _checks.number(name, value, least)
 
 
-@kernel
-def _add_to_design(rows: FloatArray, design: FloatArray, design_inverse: FloatArray) -> None:
-    add_to_inverse(design_inverse, rows)
-    for i in range(len(rows)):
+@lean_kernel
+def _add_to_design(
+    work: FloatArray, size: int, design: FloatArray, design_inverse: FloatArray
+) -> None:
+    """Add the first `size` rows of the estimator's `work` to V, and update V⁻¹."""
+    rows = work[:size]
+    add_to_inverse(design_inverse, rows, work[size])
+    for i in range(size):
         for j in range(len(design)):
             value = rows[i, j]
             for k in range(len(design)):

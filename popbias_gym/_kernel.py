@@ -12,7 +12,7 @@ import numba
 from numba.extending import overload, register_jitable
 
 from popbias_gym._kernel_cache import enable_cache
-from popbias_gym._link_only import PIPELINE, link_only_from_kernels
+from popbias_gym._kernel_pipelines import INNER, OUTER, link_only_from_kernels
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -21,17 +21,17 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 # Without Numba's runtime no references are counted, which would cost more than a small round does.
 _LEAN = {**_OPTIONS, "_nrt": False}
-_INLINED: Any = {**_LEAN, "forceinline": True, "pipeline_class": PIPELINE}
+_INLINED: Any = {**_LEAN, "forceinline": True, "pipeline_class": INNER}
 
 
 def kernel(function: _Function) -> _Function:
     """Compile `function` at its first call, and cache the result on disk where that is allowed."""
-    return _cached(function, **_OPTIONS, _nrt=True)
+    return _cached(function, **_OPTIONS, _nrt=True, pipeline_class=OUTER)
 
 
 def lean_kernel(function: _Function) -> _Function:
     """A kernel that makes no array and returns none. It is quicker, and lets other threads run."""
-    return _cached(function, **_LEAN, nogil=True)
+    return _cached(function, **_LEAN, nogil=True, pipeline_class=OUTER)
 
 
 def reordering_kernel(function: _Function) -> _Function:

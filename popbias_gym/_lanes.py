@@ -23,6 +23,12 @@ def load(array: np.ndarray, start: int) -> Lanes:
     return array.ravel()[start : start + LANES].astype(np.float64)
 
 
+def load_column(table: np.ndarray, first_row: int, column: int) -> Lanes:
+    """Part of a column of a C-ordered table of floats. Past its end, the last row is repeated."""
+    rows = np.minimum(first_row + np.arange(LANES), len(table) - 1)
+    return table[rows, column].astype(np.float64)
+
+
 def store(lanes: Lanes, array: np.ndarray, start: int) -> None:
     """The reverse of `load`."""
     array.ravel()[start : start + LANES] = lanes
@@ -98,6 +104,21 @@ def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     pointer, vector = _pointer(context, builder, signature.args[0], *values)
     loaded = builder.load(pointer, align=4)
     return loaded if vector == _VECTOR else builder.fpext(loaded, _VECTOR)
+
+
+@_compiled(load_column, _TYPE, types.Array, types.Integer, types.Integer)
+def _load_column(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    kind, (array, first_row, column) = signature.args[0], values
+    table = context.make_array(kind)(context, builder, array)
+    n_rows, width = (builder.extract_value(table.shape, axis) for axis in (0, 1))
+    last, top = builder.sub(n_rows, n_rows.type(1)), builder.gep(table.data, [column])
+    loaded = ir.VectorType(context.get_data_type(kind.dtype), LANES)(None)
+    for place in range(LANES):
+        row = builder.add(first_row, first_row.type(place))
+        row = builder.select(builder.icmp_signed("<", row, last), row, last)
+        value = builder.load(builder.gep(top, [builder.mul(row, width)]))
+        loaded = builder.insert_element(loaded, value, _INDEX(place))
+    return loaded if loaded.type == _VECTOR else builder.fpext(loaded, _VECTOR)
 
 
 @_compiled(store, types.none, _LanesType, types.Array, types.Integer)

@@ -7,12 +7,22 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from popbias_gym._lanes import count_bits, lane, larger, load, reaching, repeat, store, total
+from popbias_gym._lanes import (
+    count_bits,
+    lane,
+    larger,
+    load,
+    load_column,
+    reaching,
+    repeat,
+    store,
+    total,
+)
 from popbias_gym.model.scores import item_scores
 
 
 def use_all(source, weights, target):
-    lanes = load(source, 3) * load(weights, 1) + repeat(0.5)
+    lanes = load(source, 3) * load(weights, 1) + repeat(0.5) * load_column(source, 1, 2)
     store(lanes, target, 2)
     bits = reaching(lanes, repeat(2.0))
     return total(lanes), bits, count_bits(bits), lane(larger(lanes, load(weights, 0)), 5)

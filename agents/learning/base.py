@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -14,20 +15,18 @@ from agents.learning.estimates import Estimates, estimate_items
 from agents.learning.estimator import Estimator
 from agents.learning.feature_moments import FeatureMoments
 from agents.learning.fisher_scoring import LEFT_OUT, NOT_SELECTED, SELECTED, ClickModel, Outcomes
-from agents.learning.item_scoring import score_items
+from agents.learning.item_scoring import ItemScores
 from agents.learning.round_checks import RoundChecks
 from popbias_gym import Context, Problem, Ranker, _checks
 from popbias_gym._checks import FeatureArray, FlagArray, FloatArray, IntArray
 from popbias_gym._files import PathLike
 from popbias_gym._limits import MAX_PARAMETERS
 from popbias_gym.model.scores import form_shape
-from popbias_gym.model.slates import best_available, solve
 from popbias_gym.ranking.predictor import Predictor
 
 # Quality features, popularity features, and the counts that popularity rests on.
 Seen = tuple[FeatureArray, FeatureArray, FeatureArray]
 
-NO_COVARIANCE = np.empty((0, 0))
 # Skill runs from 0 to 1 in every world, so its unit is not measured.
 _SKILL_MEAN_SQUARE = 1 / 6
 
@@ -54,11 +53,14 @@ class LearningRanker(Ranker):
     """A ranker that fits the world's choice model to selections."""
 
     needs_features = True
+    _borrows_context = True
     # Whether the model has a popularity term, and whether that follows the counts.
     _uses_popularity: ClassVar[bool] = True
     _follows_growth: ClassVar[bool] = False
     # The arrays that are saved beside the estimator's.
     _arrays: ClassVar[tuple[str, ...]] = ()
+    # The context that was last ranked for, and its checked arrays.
+    _ranked: tuple[Context, Seen] | None = None
 
     def __init__(self, env: Any = None, *, seed: int = 0) -> None:
         super().__init__(env, seed=seed)
@@ -81,16 +83,18 @@ class LearningRanker(Ranker):
         # The items whose features act on one position.
         self._slots = problem.slate_size if problem.parameters == "slate" else 1
         sizes = problem.n_items, problem.n_quality_features, problem.n_popularity_features
+        self._no_features = np.empty((problem.n_items, 0), np.float32)
         self._checked = RoundChecks(self.problem)
-        self._scores_shape = (4, *form, problem.n_items)
+        self._scores = ItemScores(
+            (*form, problem.n_items), width, self._slots, float(problem.popularity_utility)
+        )
         self._features = FeatureMoments(*sizes)
         self._choice_model = self.problem.choice_model
         self._estimator = Estimator(
             math.prod(form), n_quality, width, self._follows_growth, *_choice_terms(problem)
         )
         self._open: _OpenRound | None = None
-        # The context that was last ranked for, and its checked arrays.
-        self._ranked: tuple[Context, Seen] | None = None
+        self._ranked = None
         self._round = 0
         self._underway = True
 
@@ -98,7 +102,8 @@ class LearningRanker(Ranker):
         vars(self).update(_checks.writable(state))
 
     def update(self, context: Context, slate: ArrayLike, selection: int | None) -> None:
-        seen, slate = self._see_again(context), self._checked.slate(slate)
+        self._see_again(context)
+        slate = self._checked.slate(slate)
         shown, outcomes = slate.tolist(), np.zeros(len(slate), np.int8)
         if selection is not None:
             if selection not in shown:
@@ -109,21 +114,27 @@ class LearningRanker(Ranker):
                 self._open.outcomes[shown.index(selection)] = SELECTED
                 return
             outcomes[shown.index(selection)] = SELECTED
-        self._take_round(context, seen, slate, outcomes, self.problem.choice != "position")
+        self._take_round(context, slate, outcomes, self.problem.choice != "position")
 
     def update_round(self, context: Context, slate: IntArray, selected: FlagArray) -> None:
-        seen, shown = self._see_again(context), self._checked.slate(slate)
+        self._see_again(context)
+        shown = self._checked.slate(slate)
         flags = self._checked.flags(selected, slate)[: len(shown)]
         if getattr(self.update, "__func__", None) is not LearningRanker.update:
             # A subclass that defines its own `update` expects to hear of every round.
             super().update_round(context, shown, flags)
         else:
-            self._take_round(context, seen, shown, flags.astype(np.int8), True)
+            self._take_round(context, shown, flags.astype(np.int8))
+
+    def _borrow(self, context: Context) -> Callable[[Context, IntArray, Outcomes], None]:
+        self._checked.trusted = context
+        return self._take_round
 
     def _take_round(
-        self, context: Context, seen: Seen, slate: IntArray, outcomes: Outcomes, whole: bool
+        self, context: Context, slate: IntArray, outcomes: Outcomes, whole: bool = True
     ) -> None:
         """Learn from a checked round if it is `whole`, and otherwise hold it open."""
+        seen = self._see_again(context)
         if self._open:
             self._close_round()
         sample = self._features.wants(self._round)
@@ -231,14 +242,15 @@ class LearningRanker(Ranker):
 
     def _see(self, context: Context, full_skill: bool = False) -> Seen:
         """The context's arrays, checked, with the features that this ranker's model uses."""
-        self._require_problem()
+        if not self._underway:
+            self._require_problem()
         quality, popularity, counts = self._checked.arrays(context)
-        if self._n_quality > quality.shape[1]:
+        if self.problem.skill_selections:
             # Skill is one more quality feature, whose weight is the unknown gain.
             skill = np.minimum(counts / np.float32(self.problem.skill_selections), 1)
             quality = np.column_stack([quality, np.ones_like(skill) if full_skill else skill])
         if not self._uses_popularity:
-            popularity = np.empty((len(counts), 0), np.float32)
+            popularity = self._no_features
         if self._follows_growth and self.problem.popularity_half_life:
             counts = self._checked.recent_selections(context)
         return quality, popularity, counts
@@ -256,7 +268,6 @@ class LearningRanker(Ranker):
 
     def _see_again(self, context: Context) -> Seen:
         """`_see`, without a second check of the context that was last ranked for."""
-        self._require_problem()
         ranked = self._ranked
         return ranked[1] if ranked and ranked[0] is context else self._see(context)
 
@@ -276,27 +287,6 @@ class LearningRanker(Ranker):
             means = np.insert(means, self._n_quality - 1, 0)
             squares = np.insert(squares, self._n_quality - 1, _SKILL_MEAN_SQUARE)
         return means[: self._width], squares[: self._width]
-
-    def _scores(
-        self,
-        seen: Seen,
-        psi: FloatArray,
-        covariance: FloatArray = NO_COVARIANCE,
-        optimism: tuple[float, float] = (0.0, 0.0),
-    ) -> FloatArray:
-        """`score_items`, with each of its four results shaped as `best_slate` takes it."""
-        n_blocks, utility = self._estimator.n_blocks, self.problem.popularity_utility
-        return score_items(
-            *seen, psi, covariance, n_blocks, self._slots, utility, *optimism
-        ).reshape(self._scores_shape)
-
-    def _best_slate(
-        self, utility: FloatArray, disposition: FloatArray, available: FlagArray | None
-    ) -> IntArray:
-        if available is None and self._estimator.click_model is None:
-            # Numba takes longer to tell a named tuple's type than to solve a small problem.
-            return solve(utility, disposition, self._estimator.offsets)
-        return best_available(self._choice_model, utility, disposition, available)
 
 
 def _choice_terms(problem: Problem) -> tuple[FloatArray, ClickModel]:

@@ -18,6 +18,7 @@ _LOG_GRID = np.arange(-7, 4.1, 0.4)
 # Log widths have Student's t distribution, so the data can overrule `typical` by any factor.
 _LOG_SCALE, _DEGREES_OF_FREEDOM = 0.4, 3
 _EXCEPTION_LOG_SD = 0.6
+_GRID, _SLAB = np.exp(_LOG_GRID), np.exp(-((_LOG_GRID / _EXCEPTION_LOG_SD) ** 2) / 2)
 # A sweep goes only part of the way. Correlated coefficients would otherwise take turns to explain
 # the data. Few sweeps suffice, since each refit starts from the last one's widths.
 _SWEEPS, _DAMPING = 2, 0.7
@@ -66,13 +67,12 @@ def matched_widths(precision: FloatArray, pull: FloatArray, group: Group) -> Flo
     Args:
         precision: With `pull`, each member's own log-likelihood: pull·z − precision·z² / 2.
     """
-    variances = (group.large * np.exp(_LOG_GRID)) ** 2
+    variances = (group.large * _GRID) ** 2
     remaining = 1 / (1 + np.outer(precision, variances))
     log_evidence = (pull[:, None] ** 2 * variances * remaining + np.log(remaining)) / 2
     evidence = np.exp(log_evidence - log_evidence.max(1, keepdims=True)) + 1e-200
-    slab = np.exp(-((_LOG_GRID / _EXCEPTION_LOG_SD) ** 2) / 2)
     # By member and width: as an exception of that width, and in a group of that width.
-    as_exception = evidence * (group.exception_chance * slab / slab.sum())
+    as_exception = evidence * (group.exception_chance * _SLAB / _SLAB.sum())
     as_usual = evidence * (1 - group.exception_chance)
     either = as_usual + as_exception.sum(1, keepdims=True)
 

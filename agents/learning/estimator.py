@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.learning.fisher_scoring import ClickModel, Outcomes, likelihood_terms, newton_step
-from agents.learning.linear_model import linearise
 from popbias_gym._checks import FeatureArray, FloatArray, IntArray, writable
 
 # A full refit comes each time the data grow by this factor, so refits cost O(1) a round.
@@ -43,6 +42,7 @@ class Estimator:
         covariance: The inverse of the Fisher information plus the prior's precision.
         smoothing: The standard deviations of log α and of a ceiling, for `smooth_minimum`.
         n_rounds: The rounds learned from.
+        work: Scratch space, laid out as `fisher_scoring` says.
     """
 
     ARRAYS = ("mean", "covariance", "prior_mean", "prior_precision", "smoothing")
@@ -69,6 +69,7 @@ class Estimator:
         self.shown = np.zeros((1, size, width), np.float32)
         self.counts = np.zeros((1, size), np.float32)
         self.outcomes = np.zeros((1, size), np.int8)
+        self._terms, self.work = np.empty((3, size)), np.empty((2 * size + 3, n_parameters))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(writable(state))
@@ -113,13 +114,13 @@ class Estimator:
         counts: FeatureArray,
         slate: IntArray,
         outcomes: Outcomes,
-    ) -> FloatArray:
-        """Learn from a checked round, and return the Jacobian of its dispositions, (1, M, P)."""
+    ) -> None:
+        """Learn from a checked round."""
         row = self.n_rounds if self.n_rounds < self.capacity else self.capacity
         if row == len(self.outcomes):
             self.make_room(min(2 * row, self.capacity + 1))
         self.n_rounds += 1
-        return newton_step(
+        newton_step(
             quality_features,
             popularity_features,
             counts,
@@ -133,6 +134,8 @@ class Estimator:
             self.smoothing,
             self.offsets,
             self.click_model,
+            self._terms,
+            self.work,
             self.mean,
             self.covariance,
         )
@@ -165,25 +168,14 @@ class Estimator:
         objective = float(gradient @ (psi - self.prior_mean)) / 2
         precision = self.prior_precision.copy()
         stride = max(_CHUNK_SIZE // max(len(self.offsets) * len(psi), 1), 64)
+        model = self.n_blocks, self.n_quality, self.smoothing, self.offsets, self.click_model
         for first in range(0, self.n_kept, stride):
             rounds = slice(first, min(first + stride, self.n_kept))
-            disposition, jacobian = linearise(
-                self.shown[rounds],
-                self.counts[rounds],
-                psi,
-                self.n_blocks,
-                self.n_quality,
-                self.smoothing,
+            history = self.shown[rounds], self.counts[rounds], self.outcomes[rounds]
+            rows = np.empty((len(history[0]) * (len(self.offsets) + 1), len(psi)))
+            objective += likelihood_terms(
+                *history, psi, *model, self._terms, self.work, gradient, rows
             )
-            log_likelihood, rows = likelihood_terms(
-                disposition,
-                jacobian,
-                self.outcomes[rounds],
-                self.offsets,
-                self.click_model,
-                gradient,
-            )
-            objective += log_likelihood
             precision += rows.T @ rows
         return _Fit(psi, objective, gradient, inverse(precision))
 

@@ -1,4 +1,8 @@
-"""The gradient and Fisher information of rounds under the choice model, and one Newton step."""
+"""The gradient and Fisher information of rounds under the choice model, and one Newton step.
+
+The kernels share a scratch array `work`, shape (2M + 3, P), and another, `terms`, shape (3, M).
+A round leaves the Jacobian of its dispositions in the first M rows of `work`.
+"""
 
 import math
 
@@ -7,7 +11,7 @@ from numpy.typing import NDArray
 
 from agents.learning.linear_model import linearise
 from popbias_gym._checks import FeatureArray, FloatArray, IntArray
-from popbias_gym._kernel import kernel
+from popbias_gym._kernel import lean_kernel, subroutine
 from popbias_gym.model.likelihood import click_round_likelihood, round_likelihood
 
 # What happened at each position of a slate.
@@ -18,11 +22,14 @@ SELECTED, NOT_SELECTED, LEFT_OUT = 1, 0, -1
 ClickModel = tuple[FloatArray, bool, bool] | None
 
 
-@kernel
-def add_to_inverse(matrix: FloatArray, rows: FloatArray) -> None:
-    """Turn A⁻¹ into (A + rowsᵀ·rows)⁻¹ in place, by the Sherman-Morrison formula."""
+@subroutine
+def add_to_inverse(matrix: FloatArray, rows: FloatArray, image: FloatArray) -> None:
+    """Turn A⁻¹ into (A + rowsᵀ·rows)⁻¹ in place, by the Sherman-Morrison formula.
+
+    Args:
+        image: Scratch space, as long as a row.
+    """
     size = len(matrix)
-    image = np.empty(size)
     for i in range(len(rows)):
         for k in range(size):
             image[k] = 0.0
@@ -40,60 +47,82 @@ def add_to_inverse(matrix: FloatArray, rows: FloatArray) -> None:
                 matrix[j, k] -= value * image[k] * scale
 
 
-@kernel
-def likelihood_terms(
-    disposition: FloatArray,
-    jacobian: FloatArray,
+@subroutine
+def _round_terms(
     outcomes: Outcomes,
     offsets: FloatArray,
     click_model: ClickModel,
+    terms: FloatArray,
+    jacobian: FloatArray,
     gradient: FloatArray,
-) -> tuple[float, FloatArray]:
-    """The rounds' log-likelihood, and rows R with RᵀR their Fisher information. Adds to `gradient`.
+    rows: FloatArray,
+) -> float:
+    """A round's log-likelihood, from the dispositions in `terms[0]`. Adds to `gradient`.
 
-    Under softmax a round's information is the covariance of its Jacobian's rows, where the row of
-    no selection is zero. So each round has M + 1 rows, centred on their mean.
+    It fills M + 1 `rows` R, with RᵀR the Fisher information. Under softmax that is the covariance
+    of the Jacobian's rows and the zero row of no selection, so these are centred on their mean.
     """
-    n_rounds, size, n_parameters = jacobian.shape
-    rows, total = np.empty((n_rounds * (size + 1), n_parameters)), 0.0
-    values, residuals, weights = np.empty(size), np.empty(size), np.empty(size)
-    centre = np.empty(n_parameters)
-    for index in range(n_rounds):
-        position, no_selection = size, 1.0
+    size, n_parameters = jacobian.shape
+    values, residuals, weights, centre = terms[0], terms[1], terms[2], rows[size]
+    position, no_selection = size, 1.0
+    for i in range(size):
+        # An item that is left out cannot be selected, and so adds nothing to any sum.
+        values[i] = -1e300 if outcomes[i] == LEFT_OUT else values[i] + offsets[i]
+        position = i if outcomes[i] == SELECTED else position
+    for k in range(n_parameters):
+        centre[k] = 0.0
+    if click_model is None:
+        total = round_likelihood(values, position, 0.0, residuals)
         for i in range(size):
-            # An item that is left out cannot be selected, and so adds nothing to any sum.
-            left_out = outcomes[index, i] == LEFT_OUT
-            values[i] = -1e300 if left_out else disposition[index, i] + offsets[i]
-            if outcomes[index, i] == SELECTED:
-                position = i
-        for k in range(n_parameters):
-            centre[k] = 0.0
-        if click_model is None:
-            total += round_likelihood(values, position, 0.0, residuals)
-            for i in range(size):
-                weight = weights[i] = values[i]
-                no_selection -= weight
-                for k in range(n_parameters):
-                    centre[k] += weight * jacobian[index, i, k]
-        else:
-            examination, cascade, linear = click_model
-            total += click_round_likelihood(
-                values, examination, outcomes[index] > 0, cascade, linear, residuals, weights
-            )
-        first = index * (size + 1)
-        for i in range(size):
-            residual = residuals[i]
-            root = 0.0 if outcomes[index, i] == LEFT_OUT else math.sqrt(weights[i])
+            weight = weights[i] = values[i]
+            no_selection -= weight
             for k in range(n_parameters):
-                gradient[k] += residual * jacobian[index, i, k]
-                rows[first + i, k] = root * (jacobian[index, i, k] - centre[k])
-        root = math.sqrt(abs(no_selection))
+                centre[k] += weight * jacobian[i, k]
+    else:
+        examination, cascade, linear = click_model
+        total = click_round_likelihood(
+            values, examination, outcomes, cascade, linear, residuals, weights
+        )
+    for i in range(size):
+        residual, root = residuals[i], 0.0 if outcomes[i] == LEFT_OUT else math.sqrt(weights[i])
         for k in range(n_parameters):
-            rows[first + size, k] = root * centre[k]
-    return total, rows
+            gradient[k] += residual * jacobian[i, k]
+            rows[i, k] = root * (jacobian[i, k] - centre[k])
+    root = math.sqrt(abs(no_selection))
+    for k in range(n_parameters):
+        centre[k] *= root
+    return total
 
 
-@kernel
+@lean_kernel
+def likelihood_terms(
+    shown: FeatureArray,
+    counts: FeatureArray,
+    outcomes: Outcomes,
+    psi: FloatArray,
+    n_blocks: int,
+    n_quality: int,
+    smoothing: FloatArray,
+    offsets: FloatArray,
+    click_model: ClickModel,
+    terms: FloatArray,
+    work: FloatArray,
+    gradient: FloatArray,
+    rows: FloatArray,
+) -> float:
+    """The log-likelihood of some rounds. Adds to `gradient`, and fills M + 1 `rows` for each."""
+    size, total = len(offsets), 0.0
+    jacobian = work[:size]
+    for index in range(len(shown)):
+        own = rows[index * (size + 1) :]
+        linearise(
+            shown[index], counts[index], psi, n_blocks, n_quality, smoothing, terms[0], jacobian
+        )
+        total += _round_terms(outcomes[index], offsets, click_model, terms, jacobian, gradient, own)
+    return total
+
+
+@lean_kernel
 def newton_step(
     quality_features: FeatureArray,
     popularity_features: FeatureArray,
@@ -108,34 +137,29 @@ def newton_step(
     smoothing: FloatArray,
     offsets: FloatArray,
     click_model: ClickModel,
+    terms: FloatArray,
+    work: FloatArray,
     mean: FloatArray,
     covariance: FloatArray,
-) -> FloatArray:
+) -> None:
     """Copy a round into its row of the history, and update `mean` and `covariance` by it."""
-    n_quality = quality_features.shape[1]
-    for i in range(len(slate)):
-        kept_counts[row, i], kept_outcomes[row, i] = counts[slate[i]], outcomes[i]
+    size, n_quality = len(slate), quality_features.shape[1]
+    shown, own_counts = kept_features[row], kept_counts[row]
+    for i in range(size):
+        item = slate[i]
+        own_counts[i], kept_outcomes[row, i] = counts[item], outcomes[i]
         for k in range(n_quality):
-            kept_features[row, i, k] = quality_features[slate[i], k]
+            shown[i, k] = quality_features[item, k]
         for k in range(popularity_features.shape[1]):
-            kept_features[row, i, n_quality + k] = popularity_features[slate[i], k]
-    disposition, jacobian = linearise(
-        kept_features[row : row + 1],
-        kept_counts[row : row + 1],
-        mean,
-        n_blocks,
-        n_quality,
-        smoothing,
-    )
-    gradient = np.empty(len(mean))
+            shown[i, n_quality + k] = popularity_features[item, k]
+    jacobian, rows = work[:size], work[size : 2 * size + 1]
+    gradient, image = work[2 * size + 1], work[2 * size + 2]
     for k in range(len(mean)):
         gradient[k] = 0.0
-    _, rows = likelihood_terms(
-        disposition, jacobian, kept_outcomes[row : row + 1], offsets, click_model, gradient
-    )
-    add_to_inverse(covariance, rows)
+    linearise(shown, own_counts, mean, n_blocks, n_quality, smoothing, terms[0], jacobian)
+    _round_terms(outcomes, offsets, click_model, terms, jacobian, gradient, rows)
+    add_to_inverse(covariance, rows, image)
     for j in range(len(mean)):
         slope = gradient[j]
         for k in range(len(mean)):
             mean[k] += covariance[j, k] * slope
-    return jacobian

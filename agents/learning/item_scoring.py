@@ -1,134 +1,215 @@
 """Every item's estimated scores for one user, and their posterior variances."""
 
 import math
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from agents.learning.linear_model import increment
 from popbias_gym._checks import FeatureArray, FloatArray
-from popbias_gym._kernel import kernel, subroutine
-from popbias_gym._lanes import LANES, Lanes, load, repeat, store
+from popbias_gym._kernel import lean_kernel, subroutine
+from popbias_gym._lanes import LANES, Lanes, load, load_column, repeat, store
 
-# Items that are scored at once, and the rows of what is summed for each.
+NO_COVARIANCE = np.empty((0, 0))
+
+# Items that are scored at once. They lie along the rows, so that sums are vectorised over items.
 _TILE = 2 * LANES
 _Tile = tuple[Lanes, Lanes]
-_QUALITY, _CEILING, _TO_GAIN, _WITH_QUALITY, _VARIANCE, _N_SUMS = range(6)
+# The rows of what is summed for each.
+_QUALITY, _CEILING, _TO_GAIN, _SATURATED, _WITH_QUALITY, _VARIANCE, _N_SUMS = range(7)
 
 
-@kernel
-def score_items(
+class ItemScores:
+    """The scores for the latest user, each shaped as `best_slate` takes it.
+
+    Args:
+        width: The features of an item.
+        n_slots: The items whose features act on one position.
+
+    Attributes:
+        fill: Overwrites the scores. It takes the arguments of `_score_items` from the features on.
+        utility: At saturation, as is `disposition`.
+        to_gain: The popularity that an item has yet to gain.
+        variance: That of its present disposition.
+    """
+
+    def __init__(
+        self, shape: tuple[int, ...], width: int, n_slots: int, popularity_utility: float
+    ) -> None:
+        self._arguments = shape, width, n_slots, popularity_utility
+        scores = np.empty((4, *shape))
+        self.utility, self.disposition, self.to_gain, self.variance = scores
+        rows = width + 2
+        work = np.zeros((_N_SUMS, _TILE)), np.zeros((rows, _TILE)), np.zeros((rows, rows + 1))
+        table = scores.reshape(4, -1, shape[-1])
+        self.fill = partial(_score_items, table, *work, n_slots, popularity_utility)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Views do not survive a copy, and no score is kept from one round to the next.
+        return type(self), self._arguments
+
+
+@lean_kernel
+def _score_items(
+    scores: FloatArray,
+    sums: FloatArray,
+    slopes: FloatArray,
+    triangle: FloatArray,
+    n_slots: int,
+    popularity_utility: float,
     quality_features: FeatureArray,
     popularity_features: FeatureArray,
     counts: FeatureArray,
     psi: FloatArray,
     covariance: FloatArray,
-    n_blocks: int,
-    n_slots: int,
-    popularity_utility: float,
     rising_optimism: float,
     saturated_optimism: float,
-) -> FloatArray:
-    """Each item's utility and disposition at saturation, and two figures of its present state.
+) -> None:
+    """Fill `scores`, shape (4, K, N).
 
     Args:
-        covariance: That of ψ, or an empty matrix where no variance is needed.
-        n_slots: The items whose features act on one position.
+        slopes: For the derivatives of a tile's dispositions. Its last row stays 0.
+        triangle: For a block's covariance below the diagonal. The last column holds the diagonal.
+        covariance: That of ψ, or `NO_COVARIANCE` where no variance is needed.
         rising_optimism: Raises the quality of an item below its ceiling by this many standard
             deviations of the part of it that the item's present disposition reveals.
         saturated_optimism: The same for any other item.
-
-    Returns:
-        Shape (4, K, N): utility, disposition, the popularity that the item has yet to gain, and
-        the variance of its present disposition.
     """
     n_items, n_quality = quality_features.shape
-    width = n_quality + popularity_features.shape[1]
+    n_blocks, width = scores.shape[1], n_quality + popularity_features.shape[1]
     growing = len(psi) > n_blocks * width
-    size, alpha = width + growing, increment(psi[-1]) if growing else 0.0
-    scores, part = np.empty((4, n_blocks, n_items)), np.empty((size, size))
-    # A tile's items lie along the rows, so that every sum is vectorised over items.
-    slopes, sums = np.empty((size, _TILE)), np.empty((_N_SUMS, _TILE))
+    alpha = increment(psi[len(psi) - 1]) if growing else 0.0
+    size = width + growing if len(covariance) else 0
     for block in range(n_blocks):
         start = block * width
-        for j in range(size if len(covariance) else 0):
-            row = start + j if j < width else len(psi) - 1
-            for k in range(j + 1):
-                part[j, k] = covariance[row, start + k if k < width else len(psi) - 1]
+        for j in range(size):
+            row = covariance[start + j if j < width else len(psi) - 1]
+            for k in range(j):
+                triangle[j, k] = row[start + k]
+            triangle[j, width + 2] = row[start + j if j < width else len(psi) - 1]
         for first in range(0, n_items, _TILE):
             count = n_items - first if n_items - first < _TILE else _TILE
-            _transpose(quality_features, first, count, slopes, 0)
-            _transpose(popularity_features, first, count, slopes, n_quality)
-            _store(_combine(psi, start, slopes, 0, n_quality), sums, _QUALITY)
-            _store(_combine(psi, start, slopes, n_quality, width), sums, _CEILING)
-            for i in range(_TILE):
-                sums[_TO_GAIN, i] = sums[_WITH_QUALITY, i] = sums[_VARIANCE, i] = 0.0
-            # Below its ceiling, an item's disposition moves with log α and not with φ.
-            for i in range(_TILE if growing else 0):
-                earned, slopes[width, i] = alpha * counts[first + i if i < count else first], 0.0
-                if earned <= n_slots * sums[_CEILING, i]:
-                    slopes[width, i] = earned
-                    sums[_TO_GAIN, i] = sums[_CEILING, i] - earned / n_slots
-                    for k in range(n_quality, width):
-                        slopes[k, i] = 0.0
-            if len(covariance):
-                _quadratic_forms(part, slopes, n_quality, sums)
+            _transpose(quality_features, first, slopes, 0)
+            _transpose(popularity_features, first, slopes, n_quality)
+            _store(_combine(psi[start:], slopes, 0, n_quality), sums, _QUALITY)
+            _store(_combine(psi[start:], slopes, n_quality, width), sums, _CEILING)
+            if growing:
+                own_counts = counts[first : first + count]
+                _follow_growth(own_counts, alpha, n_slots, sums, slopes[n_quality:])
+            _quadratic_forms(triangle, size, slopes, n_quality, sums)
+            place, step = block * n_items + first, n_blocks * n_items
             for i in range(count):
-                quality, variance = sums[_QUALITY, i], sums[_VARIANCE, i]
-                if variance > 0:
-                    optimism = rising_optimism if sums[_TO_GAIN, i] > 0 else saturated_optimism
-                    revealed = abs(sums[_WITH_QUALITY, i]) / math.sqrt(variance * n_slots)
-                    quality += optimism * revealed
-                scores[0, block, first + i] = quality + popularity_utility * sums[_CEILING, i]
-                scores[1, block, first + i] = quality + sums[_CEILING, i]
-                scores[2, block, first + i] = sums[_TO_GAIN, i]
-                scores[3, block, first + i] = abs(variance)
-    return scores
+                shared, variance = sums[_WITH_QUALITY, i], sums[_VARIANCE, i]
+                quality, ceiling, to_gain = sums[_QUALITY, i], sums[_CEILING, i], sums[_TO_GAIN, i]
+                optimism = rising_optimism if to_gain > 0 else saturated_optimism
+                if optimism and variance > 0:
+                    quality += optimism * (abs(shared) / math.sqrt(variance * n_slots))
+                scores.flat[place + i] = quality + popularity_utility * ceiling
+                scores.flat[place + step + i] = quality + ceiling
+                scores.flat[place + 2 * step + i] = to_gain
+                scores.flat[place + 3 * step + i] = abs(variance)
 
 
 @subroutine
-def _transpose(
-    features: FeatureArray, first: int, count: int, slopes: FloatArray, first_row: int
-) -> None:
-    """Copy `count` items into rows of `slopes`. A short tile is filled up with its first item."""
-    for i in range(_TILE):
-        item = np.uint64(first + i if i < count else first)
+def _transpose(features: FeatureArray, first: int, slopes: FloatArray, first_row: int) -> None:
+    """Copy a tile's items into rows of `slopes`."""
+    for half in range(0, _TILE, LANES):
         for k in range(features.shape[1]):
-            slopes[np.uint64(first_row + k), i] = features[item, k]
+            store(load_column(features, first + half, k), slopes, (first_row + k) * _TILE + half)
 
 
 @subroutine
-def _combine(weights: FloatArray, start: int, slopes: FloatArray, first: int, last: int) -> _Tile:
-    """Σ weights.flat[start + k] × slopes[k], for k from `first` up to `last`."""
-    low = high = repeat(0.0)
+def _follow_growth(
+    counts: FeatureArray, alpha: float, n_slots: int, sums: FloatArray, slopes: FloatArray
+) -> None:
+    """Below its ceiling, an item's disposition moves with log α and not with φ.
+
+    Args:
+        slopes: The rows for φ, the one for log α, and the spare one.
+    """
+    n_popularity = len(slopes) - 2
+    for i in range(len(counts)):
+        earned, ceiling = alpha * counts[i], sums[_CEILING, i]
+        rising = earned <= n_slots * ceiling
+        slopes[n_popularity, i] = earned if rising else 0.0
+        sums[_TO_GAIN, i] = ceiling - earned / n_slots if rising else 0.0
+        sums[_SATURATED, i] = not rising
+    for k in range(0, n_popularity * _TILE, LANES):
+        store(load(slopes, k) * load(sums, _SATURATED * _TILE + k % _TILE), slopes, k)
+
+
+@subroutine
+def _combine(weights: FloatArray, slopes: FloatArray, first: int, last: int) -> _Tile:
+    """Σ weights[k] × slopes[k], for k from `first` up to `last`."""
+    total = repeat(0.0), repeat(0.0)
     for k in range(first, last):
-        weight = repeat(weights.flat[np.uint64(start + k)])
-        low = low + weight * load(slopes, k * _TILE)
-        high = high + weight * load(slopes, k * _TILE + LANES)
-    return low, high
+        total = _add_product(total, weights.flat[k], slopes, k)
+    return total
+
+
+@subroutine
+def _quadratic_forms(
+    triangle: FloatArray, size: int, slopes: FloatArray, n_quality: int, sums: FloatArray
+) -> None:
+    """Fill in each item's variance of disposition, and its covariance with quality."""
+    for place in range(_WITH_QUALITY * _TILE, _N_SUMS * _TILE, LANES):
+        store(repeat(0.0), sums, place)
+    for j in range(0, size, 2):
+        border = j + 1 if j < n_quality else n_quality
+        of_quality = _combine_two(triangle, j, slopes, 0, border)
+        of_rest = _combine_two(triangle, j, slopes, border, j + 1)
+        _add_row(triangle, j, slopes, j < n_quality, of_quality[0], of_rest[0], sums)
+        _add_row(triangle, j + 1, slopes, j + 1 < n_quality, of_quality[1], of_rest[1], sums)
+
+
+@subroutine
+def _add_row(
+    triangle: FloatArray,
+    j: int,
+    slopes: FloatArray,
+    is_quality: bool,
+    of_quality: _Tile,
+    of_rest: _Tile,
+    sums: FloatArray,
+) -> None:
+    """Add row j's terms, given its products below the diagonal with each kind of slope."""
+    low, high = of_quality[0] + of_rest[0], of_quality[1] + of_rest[1]
+    own = triangle.flat[(j + 1) * triangle.shape[1] - 1]
+    term = _add_product((low + low, high + high), own, slopes, j)
+    _add_weighted(sums, _VARIANCE, term, slopes, j)
+    _add_weighted(sums, _WITH_QUALITY, term if is_quality else of_quality, slopes, j)
+
+
+@subroutine
+def _add_weighted(sums: FloatArray, row: int, weights: _Tile, slopes: FloatArray, j: int) -> None:
+    low, high = row * _TILE, row * _TILE + LANES
+    store(load(sums, low) + weights[0] * load(slopes, j * _TILE), sums, low)
+    store(load(sums, high) + weights[1] * load(slopes, j * _TILE + LANES), sums, high)
+
+
+@subroutine
+def _combine_two(
+    weights: FloatArray, row: int, slopes: FloatArray, first: int, last: int
+) -> tuple[_Tile, _Tile]:
+    """`_combine` for two rows of `weights` at once, so that no addition waits for another."""
+    one = two = repeat(0.0), repeat(0.0)
+    width = weights.shape[1]
+    for k in range(first, last):
+        one = _add_product(one, weights.flat[row * width + k], slopes, k)
+        two = _add_product(two, weights.flat[(row + 1) * width + k], slopes, k)
+    return one, two
+
+
+@subroutine
+def _add_product(total: _Tile, weight: float, slopes: FloatArray, row: int) -> _Tile:
+    return (
+        total[0] + repeat(weight) * load(slopes, row * _TILE),
+        total[1] + repeat(weight) * load(slopes, row * _TILE + LANES),
+    )
 
 
 @subroutine
 def _store(tile: _Tile, sums: FloatArray, row: int) -> None:
     store(tile[0], sums, row * _TILE)
     store(tile[1], sums, row * _TILE + LANES)
-
-
-@subroutine
-def _quadratic_forms(
-    covariance: FloatArray, slopes: FloatArray, n_quality: int, sums: FloatArray
-) -> None:
-    """Add to each item's variance of disposition, and to its covariance with quality.
-
-    Only the lower triangle of `covariance` is read, which halves the work.
-    """
-    size, two = len(covariance), repeat(2.0)
-    for j in range(size):
-        of_quality = _combine(covariance, j * size, slopes, 0, j if j < n_quality else n_quality)
-        of_rest = _combine(covariance, j * size, slopes, n_quality, j)
-        for half in range(2):
-            slope = load(slopes, j * _TILE + half * LANES)
-            term = two * (of_quality[half] + of_rest[half]) + repeat(covariance[j, j]) * slope
-            shared = term if j < n_quality else of_quality[half]
-            for row, part in ((_VARIANCE, term), (_WITH_QUALITY, shared)):
-                place = row * _TILE + half * LANES
-                store(load(sums, place) + slope * part, sums, place)

@@ -6,13 +6,11 @@ per-position and slate parameters, and then log α if the model follows populari
 
 import math
 
-import numpy as np
-
 from popbias_gym._checks import FeatureArray, FloatArray
-from popbias_gym._kernel import kernel, subroutine
+from popbias_gym._kernel import subroutine
 
 
-@kernel
+@subroutine
 def linearise(
     shown: FeatureArray,
     counts: FeatureArray,
@@ -20,42 +18,41 @@ def linearise(
     n_blocks: int,
     n_quality: int,
     smoothing: FloatArray,
-) -> tuple[FloatArray, FloatArray]:
-    """Quality + popularity of the items shown, shape (rounds, M), and its Jacobian (rounds, M, P).
+    disposition: FloatArray,
+    jacobian: FloatArray,
+) -> None:
+    """Fill in quality + popularity of a slate's items, shape (M,), and its Jacobian (M, P).
 
     Args:
-        shown: The items' features, shape (rounds, M, d_q + d_p); `counts` is theirs, (rounds, M).
+        shown: The items' features, shape (M, d_q + d_p); `counts` is theirs, (M,).
         smoothing: As in `smooth_minimum`.
     """
-    n_rounds, size, width = shown.shape
+    (size, width), last = shown.shape, len(psi) - 1
     growing = len(psi) > n_blocks * width
-    alpha = increment(psi[-1]) if growing else 0.0
-    disposition, jacobian = np.empty((n_rounds, size)), np.empty((n_rounds, size, len(psi)))
+    alpha = increment(psi[last]) if growing else 0.0
     # The slots whose features act on one position.
     n_slots = size if n_blocks > size else 1
-    for index in range(n_rounds):
-        for i in range(size):
-            start = i * n_slots * width if n_blocks > 1 else 0
-            for k in range(len(psi) if n_blocks > 1 else 0):
-                jacobian[index, i, k] = 0.0
-            quality = popularity = 0.0
+    for i in range(size):
+        start, slopes = i * n_slots * width if n_blocks > 1 else 0, jacobian[i]
+        for k in range(len(psi) if n_blocks > 1 else 0):
+            slopes[k] = 0.0
+        quality = popularity = 0.0
+        for slot in range(n_slots):
+            source, first = shown[slot if n_slots > 1 else i], start + slot * width
+            for k in range(width):
+                value = slopes.flat[first + k] = source[k]
+                if k < n_quality:
+                    quality += value * psi.flat[first + k]
+                else:
+                    popularity += value * psi.flat[first + k]
+        if growing:
+            earned = alpha * counts[i]
+            popularity, rising = smooth_minimum(earned, popularity, smoothing[0], smoothing[1])
+            slopes[last] = rising * earned
             for slot in range(n_slots):
-                source, first = slot if n_slots > 1 else i, start + slot * width
-                for k in range(width):
-                    value = jacobian[index, i, first + k] = shown[index, source, k]
-                    if k < n_quality:
-                        quality += value * psi[first + k]
-                    else:
-                        popularity += value * psi[first + k]
-            if growing:
-                earned = alpha * counts[index, i]
-                popularity, rising = smooth_minimum(earned, popularity, smoothing[0], smoothing[1])
-                jacobian[index, i, -1] = rising * earned
-                for slot in range(n_slots):
-                    for k in range(n_quality, width):
-                        jacobian[index, i, start + slot * width + k] *= 1 - rising
-            disposition[index, i] = quality + popularity
-    return disposition, jacobian
+                for k in range(n_quality, width):
+                    slopes.flat[start + slot * width + k] *= 1 - rising
+        disposition[i] = quality + popularity
 
 
 @subroutine
@@ -75,7 +72,8 @@ def smooth_minimum(
     """
     if earned == 0:
         return (0.0, 1.0) if ceiling >= 0 else (ceiling, 0.0)
-    sd = math.sqrt((log_increment_sd * earned) ** 2 + ceiling_sd**2)
+    earned_sd = log_increment_sd * earned
+    sd = math.sqrt(earned_sd * earned_sd + ceiling_sd * ceiling_sd)
     largest = log_increment_sd * abs(ceiling) + ceiling_sd
     sd = (sd if sd < largest else largest) + 1e-12
     z = (ceiling - earned) / sd

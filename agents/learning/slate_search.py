@@ -6,7 +6,7 @@ import numpy as np
 
 from popbias_gym._checks import FloatArray, IntArray
 from popbias_gym._kernel import kernel, subroutine
-from popbias_gym.model.assignment import assign_by_rank
+from popbias_gym.model.assignment import pad, prominence, top_items
 from popbias_gym.model.slates import solve
 from popbias_gym.model.softmax_slates import best_by_enumeration
 
@@ -28,8 +28,9 @@ def best_with_bonus(
     """
     if utility.ndim == 3:
         return best_by_enumeration(utility, disposition, rank_bias, spread)
-    valuable = solve(utility, disposition, rank_bias)
-    return _climb_twice(utility, disposition, rank_bias, spread, valuable)
+    slate = solve(utility, disposition, rank_bias)
+    _climb_twice(utility, disposition, rank_bias, spread, slate)
+    return slate
 
 
 @kernel
@@ -38,27 +39,33 @@ def _climb_twice(
     disposition: FloatArray,
     rank_bias: FloatArray,
     spread: FloatArray,
-    valuable: IntArray,
-) -> IntArray:
+    slate: IntArray,
+) -> None:
+    """Replace `slate`, that of highest value, by the better of the two slates climbed to."""
     size, n_items = len(rank_bias), utility.shape[-1]
-    utilities, dispositions = utility.reshape(-1, n_items), disposition.reshape(-1, n_items)
-    spreads = spread.reshape(-1, n_items)
-    # For each position and item: its weight, its weight × utility, and its spread.
-    terms = np.empty((size, 3, n_items))
-    weight = np.empty(n_items)
+    # Three rows for each position: the items' weights, those × utility, and their spreads.
+    terms, ids = np.empty((3 * size + 1, n_items)), np.empty((2, size), np.int64)
+    scratch, top, uncertain = terms[3 * size], ids[0], ids[1]
     for i in range(size):
-        row = i if len(utilities) > 1 else 0
-        if row == i:
-            for item in range(n_items):
-                weight[item] = _bounded_exp(dispositions[row, item])
+        first = i * n_items if utility.ndim > 1 else 0
+        for item in range(n_items if first or not i else 0):
+            scratch[item] = _bounded_exp(disposition.flat[first + item])
         boost = _bounded_exp(rank_bias[i])
+        weights, gains, spreads = terms[3 * i], terms[3 * i + 1], terms[3 * i + 2]
         for item in range(n_items):
-            terms[i, 0, item] = boost * weight[item]
-            terms[i, 1, item] = boost * weight[item] * utilities[row, item]
-            terms[i, 2, item] = abs(spreads[row, item])
-    uncertain = np.empty(size, np.int64)
-    assign_by_rank(spreads[0], rank_bias, uncertain)
-    return valuable if _climb(terms, valuable) >= _climb(terms, uncertain) else uncertain
+            weights[item] = boost * scratch[item]
+            gains[item] = boost * scratch[item] * utility.flat[first + item]
+            spreads[item] = abs(spread.flat[first + item])
+    pad(top, top_items(terms[2], -np.inf, top))
+    prominence(rank_bias, uncertain)
+    for i in range(size):
+        uncertain[i] = top[uncertain[i]]
+    best = 0.0
+    for turn, start in enumerate((slate, uncertain)):
+        reached = _climb(terms, start)
+        for i in range(size if turn and not best >= reached else 0):
+            slate[i] = uncertain[i]
+        best = reached
 
 
 @subroutine
@@ -66,15 +73,15 @@ def _bounded_exp(value: float) -> float:
     return math.exp(min(max(value, -_LARGEST_EXPONENT), _LARGEST_EXPONENT))
 
 
-@kernel
+@subroutine
 def _climb(terms: FloatArray, slate: IntArray) -> float:
     """Improve `slate` in place until no move helps, and return its value + bonus.
 
     A move drops the item at one position, fills the gap from a position nearby (or the same),
     and gives the place that this frees to the best item there is.
     """
-    size, _, n_items = terms.shape
-    scores = np.empty(n_items)
+    size, n_items = len(slate), terms.shape[1]
+    scores = terms[3 * size]
     # From the gap to the position that fills it: itself, the next or the one before, cyclically.
     offsets = (0, 1, size - 1)
     shifts = min(len(offsets), size)
@@ -86,10 +93,10 @@ def _climb(terms: FloatArray, slate: IntArray) -> float:
         for i in range(size):
             if i != free:
                 item = slate[free if i == gap else i]
-                total += terms[i, 0, item]
-                gain += terms[i, 1, item]
-                spread += terms[i, 2, item]
-        weights, gains, spreads = terms[free, 0], terms[free, 1], terms[free, 2]
+                total += terms[3 * i, item]
+                gain += terms[3 * i + 1, item]
+                spread += terms[3 * i + 2, item]
+        weights, gains, spreads = terms[3 * free], terms[3 * free + 1], terms[3 * free + 2]
         for item in range(n_items):
             value = (gain + gains[item]) / (total + weights[item])
             scores[item] = value + math.sqrt(spread + spreads[item])

@@ -85,16 +85,6 @@ def prominence(weight: FloatArray, places: IntArray) -> None:
         places[i] = place
 
 
-@kernel
-def assign_by_rank(gain: FloatArray, rank_bias: FloatArray, slate: IntArray) -> None:
-    """Fill `slate` with the M items of largest `gain` (N,), the best where rank bias is highest."""
-    top = np.empty(len(slate), np.int64)
-    pad(top, top_items(gain, -np.inf, top))
-    prominence(rank_bias, slate)
-    for i in range(len(slate)):
-        slate[i] = top[slate[i]]
-
-
 @subroutine
 def pad(slate: IntArray, count: int) -> None:
     """Fill the positions from `count` on with the lowest ids that the slate does not hold."""

@@ -20,6 +20,10 @@ class Softmax(NamedTuple):
 
     rank_bias: FloatArray
 
+    @property
+    def slate_size(self) -> int:
+        return len(self.rank_bias)
+
 
 class PositionBased(NamedTuple):
     """Each position is selected on its own, with chance `examination` (M,) × attraction."""
@@ -27,6 +31,10 @@ class PositionBased(NamedTuple):
     examination: FloatArray
     intercept: float
     linear: bool
+
+    @property
+    def slate_size(self) -> int:
+        return len(self.examination)
 
 
 class Cascade(NamedTuple):

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from popbias_gym._checks import FloatArray, IntArray
-from popbias_gym._kernel import kernel, subroutine
+from popbias_gym._kernel import kernel, lean_kernel, subroutine
 from popbias_gym.model.choice import softmax_in_place
 
 # The linear link's attraction is kept this far from 0 and 1, where one surprising outcome would
@@ -137,7 +137,7 @@ def cascade_examination(selected: ArrayLike, starts: IntArray) -> FloatArray:
     return (above == np.repeat(above[starts[:-1]], np.diff(starts))).astype(np.float64)
 
 
-@kernel
+@lean_kernel
 def item_likelihood(
     disposition: float, examination: float, selected: bool, linear: bool
 ) -> tuple[float, float, float]:
@@ -177,11 +177,11 @@ def _log1p(value: float) -> float:
     return math.log(1 + value) if abs(value) > 1e-4 else math.log1p(value)
 
 
-@kernel
+@lean_kernel
 def click_round_likelihood(
     disposition: FloatArray,
     examination: FloatArray,
-    selected: NDArray[np.bool_],
+    selected: NDArray[np.int8],
     cascade: bool,
     linear: bool,
     residuals: FloatArray,
@@ -189,16 +189,17 @@ def click_round_likelihood(
 ) -> float:
     """One round's log-likelihood under a click model. Fills `residuals` and `weights`.
 
-    Every array is by position. A cascade does not read `examination`.
+    Every array is by position, and `selected` is positive for a selection. A cascade does not read
+    `examination`.
     """
     total, reached = 0.0, 1.0
     for i in range(len(disposition)):
         chance = reached if cascade else examination[i]
         value, residuals[i], weights[i] = item_likelihood(
-            disposition[i], chance, selected[i], linear
+            disposition[i], chance, selected[i] > 0, linear
         )
         total += value
-        if selected[i]:
+        if selected[i] > 0:
             reached = 0.0
     return total
 
@@ -217,7 +218,7 @@ def _all_items(
         )
 
 
-@kernel
+@lean_kernel
 def round_likelihood(
     disposition: FloatArray, selected: int, outside: float, residuals: FloatArray
 ) -> float:

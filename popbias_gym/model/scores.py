@@ -24,27 +24,35 @@ def form_shape(parameters: str, slate_size: int) -> tuple[int, ...]:
     return (slate_size,) * PARAMETER_FORMS.index(parameters)
 
 
-@kernel
-def item_scores(features: FeatureArray | FloatArray, parameters: FloatArray) -> FloatArray:
-    """Scores of every item for one user, from features of shape (N, d)."""
-    n_items, n_features = features.shape
-    scores = np.empty((*parameters.shape[:-1], n_items))
-    flat_scores, flat_parameters = scores.ravel(), parameters.ravel()
-    for block in range(scores.size // n_items):
-        weights = flat_parameters[block * n_features : (block + 1) * n_features]
-        weigh_features(features, weights, flat_scores[block * n_items : (block + 1) * n_items])
+def item_scores(
+    features: FeatureArray | FloatArray,
+    parameters: FloatArray,
+    interaction: FloatArray | None = None,
+) -> FloatArray:
+    """Scores of every item for one user, from features of shape (N, d).
+
+    Args:
+        interaction: Adds Σ_k interaction[k]·x[k]·x[k-1], for a quality that is not linear.
+    """
+    scores = np.empty((*parameters.shape[:-1], len(features)))
+    _fill_scores(features, parameters, interaction, scores)
     return scores
 
 
 @kernel
-def item_qualities(
-    features: FeatureArray | FloatArray, theta: FloatArray, interaction: FloatArray | None
-) -> FloatArray:
-    """Scores for quality: x·θ, plus Σ_k interaction[k]·x[k]·x[k-1] where it is not linear."""
-    quality = item_scores(features, theta)
-    if interaction is not None:
-        add_interactions(features, interaction, quality)
-    return quality
+def _fill_scores(
+    features: FeatureArray | FloatArray,
+    parameters: FloatArray,
+    interaction: FloatArray | None,
+    scores: FloatArray,
+) -> None:
+    n_items, width = features.shape
+    flat_scores, flat_parameters = scores.ravel(), parameters.ravel()
+    for block in range(scores.size // n_items):
+        own = flat_scores[block * n_items : (block + 1) * n_items]
+        weigh_features(features, flat_parameters[block * width : (block + 1) * width], own)
+        if interaction is not None:
+            add_interactions(features, interaction, own)
 
 
 @subroutine

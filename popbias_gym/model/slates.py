@@ -67,13 +67,6 @@ _fill = by_variant(
         Cascade: fill_cascade_slate,
     }
 )
-_slate_size = by_variant(
-    {
-        Softmax: lambda model: len(model.rank_bias),
-        PositionBased: lambda model: len(model.examination),
-        Cascade: lambda model: model.slate_size,
-    }
-)
 
 
 @subroutine
@@ -96,23 +89,45 @@ def fill_best_slate(
         _fill(model, utility, disposition, available, work, slate)
 
 
-@kernel
 def best_available(
     model: ChoiceModel, utility: FloatArray, disposition: FloatArray, available: FlagArray | None
 ) -> IntArray:
     """M distinct ids: the best slate of available items, then others if those are too few."""
-    size = _slate_size(model)
-    slate, count = np.empty(size, np.int64), count_available(available, size)
-    work = new_workspace(utility.shape[-1], size)
-    fill_best_slate(model, utility, disposition, available, work, slate[:count])
-    pad(slate, count)
+    if available is None and isinstance(model, Softmax):
+        return solve(utility, disposition, model.rank_bias)
+    slate = np.empty(model.slate_size, np.int64)
+    _fill_and_pad(model, utility, disposition, available, slate)
+    return slate
+
+
+def solve(utility: FloatArray, disposition: FloatArray, rank_bias: FloatArray) -> IntArray:
+    """`best_slate` on checked arrays."""
+    slate = np.empty(len(rank_bias), np.int64)
+    _solve(utility, disposition, rank_bias, slate)
     return slate
 
 
 @kernel
-def solve(utility: FloatArray, disposition: FloatArray, rank_bias: FloatArray) -> IntArray:
-    """`best_slate` on checked arrays."""
-    return best_available(Softmax(rank_bias), utility, disposition, None)
+def _fill_and_pad(
+    model: ChoiceModel,
+    utility: FloatArray,
+    disposition: FloatArray,
+    available: FlagArray | None,
+    slate: IntArray,
+) -> None:
+    count = count_available(available, len(slate))
+    work = new_workspace(utility.shape[-1], len(slate))
+    fill_best_slate(model, utility, disposition, available, work, slate[:count])
+    pad(slate, count)
+
+
+@kernel
+def _solve(
+    utility: FloatArray, disposition: FloatArray, rank_bias: FloatArray, slate: IntArray
+) -> None:
+    """Numba takes longer to tell a named tuple's type than to solve a small problem."""
+    work = new_workspace(utility.shape[-1], len(slate))
+    _fill(Softmax(rank_bias), utility, disposition, None, work, slate)
 
 
 @kernel

@@ -1,7 +1,6 @@
 """One ranker for one episode: the loop that the benchmark and the studies run."""
 
 import copy
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from popbias_gym.envs.env import REWARDS, PopularityBiasEnv
 from popbias_gym.envs.simulator import Simulator
 from popbias_gym.model import dynamics
 from popbias_gym.model.dynamics import COMPARATOR, RANKER
-from popbias_gym.ranking.context import Context
+from popbias_gym.ranking.connection import connect
 from popbias_gym.ranking.ranker import Ranker, start_episode
 from popbias_gym.ranking.streams import ranker_rng
 from popbias_gym.worlds.history import History
@@ -107,21 +106,23 @@ def run_episode(
     shown = np.zeros((horizon, 2, world.slate_size), np.int32)
     selected = np.zeros(shown.shape, np.bool_)
     # The env's own arrays, which each step overwrites.
-    outcome, who = simulator.outcomes[0], simulator.visitors.who[0]
+    outcome = simulator.outcomes[0]
     last_shown, last_selected = simulator.shown[0], simulator.selected[0]
-    ranker_selected, items = last_selected[RANKER], _Catalogue(world)
+    # A memoryview is quicker than an array to read or write one number.
+    last, who, user_log = outcome.data, simulator.visitors.who[0].data, users.data
+    items, items_leave = _Catalogue(world), world.item_lifetime
     [(_, play, bring_on_users, visitors)], index = simulator.shares, -1
     n_items, shape = world.n_items, (world.slate_size,)
-    next_context, learn = _context_reader(simulator), _learner(ranker, world)
     try:
         if ranker.needs_world:
             ranker._summed_increments = simulator.accumulated[0, RANKER]
         # A copy, as the ranker may change what it is given.
         told = copy.deepcopy(history) if world.shows_ids else None
         start_episode(ranker, world, ranker_rng(seed), told)
+        next_context, learn = connect(ranker, simulator)
         # This is `env.step`, less the dicts that a ranker has no use for.
         for index in range(horizon):
-            context, users[index] = next_context(), who[1]
+            context, user_log[index] = next_context(), who[1]
             slate = ranker.rank(context)
             try:
                 slate = _checks.item_ids("slate", slate, shape, n_items)
@@ -129,17 +130,17 @@ def run_episode(
                 cause = str(error).removeprefix("slate ")
                 raise RankerError(index + 1, f"bad slate: {cause}") from None
             play(slate)
-            if outcome[dynamics.REPAIRED]:
+            if last[dynamics.REPAIRED]:
                 if on_duplicate == "raise":
                     raise RankerError(index + 1, f"bad slate: {_fault(slate.tolist())}")
                 slate = last_shown[RANKER].copy()
             bring_on_users(visitors)
             outcomes[index], shown[index], selected[index] = outcome, last_shown, last_selected
-            if world.item_lifetime:
+            if items_leave:
                 items.note_arrivals(index + 1, simulator)
             if context.available is not None:
                 slate = slate[last_shown[RANKER] < n_items]
-            learn(context, slate, int(outcome[dynamics.SELECTION]), ranker_selected)
+            learn(context, slate)
     except RankerError:
         raise
     except (Exception, SystemExit) as error:
@@ -164,41 +165,6 @@ def run_episode(
         item_slot=np.concatenate(items.slots),
         history=history,
     )
-
-
-def _context_reader(simulator: Simulator) -> Callable[[], Context]:
-    """A function that gives the present round's context, in fresh arrays."""
-    seen = {key: rows[0] for key, rows in simulator.observed.items()}
-    shows_ids, who = simulator.world.shows_ids, simulator.visitors.who[0]
-    views = Context.from_observation(seen | {"user": 0} if shows_ids else seen)
-    if views.available is not None:
-        views.available = simulator.available(0)
-    extras = [(name, view) for name, view in vars(views).items() if name != "user"]
-    quality, popularity, counts = views
-
-    def read() -> Context:
-        context = tuple.__new__(Context, (quality.copy(), popularity.copy(), counts.copy()))
-        for name, view in extras:
-            setattr(context, name, view.copy())
-        if shows_ids:
-            context.user = int(who[1])
-        return context
-
-    return read
-
-
-def _learner(ranker: Ranker, world: World) -> Callable[[Context, IntArray, int, FlagArray], None]:
-    """`ranker.update_round`, from the first selection and all flags, with no needless detour."""
-    n_items = world.n_items
-
-    def whole(context: Context, slate: IntArray, _: int, selected: FlagArray) -> None:
-        ranker.update_round(context, slate, selected[: len(slate)].copy())
-
-    def single(context: Context, slate: IntArray, selection: int, _: FlagArray) -> None:
-        ranker.update(context, slate, selection if selection < n_items else None)
-
-    usual = getattr(ranker.update_round, "__func__", None) is Ranker.update_round
-    return single if usual and world.choice != "position" else whole
 
 
 def _fault(slate: list[int]) -> str:

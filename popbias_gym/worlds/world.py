@@ -14,9 +14,9 @@ from popbias_gym._checks import FlagArray, FloatArray, IntArray
 from popbias_gym._files import PathLike
 from popbias_gym._limits import MAX_HORIZON, MAX_SLATE_SIZE
 from popbias_gym.model.arrivals import Visitors, Weights
-from popbias_gym.model.choice import ChoiceModel, Softmax
-from popbias_gym.model.scores import PARAMETER_FORMS, form_shape, item_qualities, item_scores
-from popbias_gym.model.slates import best_available, saturated_scores, solve
+from popbias_gym.model.choice import ChoiceModel
+from popbias_gym.model.scores import PARAMETER_FORMS, form_shape, item_scores
+from popbias_gym.model.slates import best_available, saturated_scores
 from popbias_gym.worlds import world_file
 from popbias_gym.worlds.combinations import check_combination
 from popbias_gym.worlds.frozen import Frozen
@@ -294,7 +294,7 @@ class World(Rules, Frozen):
     def _quality_of(self, features: np.ndarray) -> FloatArray:
         """`item_quality` for items with these average features, shape (items, d_q)."""
         theta, _, interaction = self._parameters
-        quality = item_qualities(features, theta, interaction)
+        quality = item_scores(features, theta, interaction)
         own = quality.diagonal().T if quality.ndim == 3 else np.atleast_2d(quality)
         return own.mean(0)
 
@@ -317,13 +317,13 @@ class World(Rules, Frozen):
                 f"are {(n_items, widths[0])} and {(n_items, widths[1])}"
             )
         quality, ceiling = self._scores(*features)
-        if not math.isfinite(np.vdot(quality, ceiling)):
+        if not math.isfinite(quality.ravel().dot(ceiling.ravel())):
             raise ValueError("features hold NaN or infinity; use finite numbers")
         return quality, ceiling
 
     def _scores(self, quality: np.ndarray, popularity: np.ndarray) -> tuple[FloatArray, FloatArray]:
         theta, phi, interaction = self._parameters
-        return item_qualities(quality, theta, interaction), item_scores(popularity, phi)
+        return item_scores(quality, theta, interaction), item_scores(popularity, phi)
 
     def user_scores(self, user: int | None) -> tuple[FloatArray, FloatArray]:
         """As `scores`, for the user with this id."""
@@ -357,9 +357,6 @@ class World(Rules, Frozen):
     def _best_slate(
         self, utility: FloatArray, disposition: FloatArray, available: FlagArray | None = None
     ) -> IntArray:
-        if available is None and isinstance(self._choice, Softmax):
-            # Numba takes longer to tell a named tuple's type than to solve a small problem.
-            return solve(utility, disposition, self._choice.rank_bias)
         return best_available(self._choice, utility, disposition, available)
 
     def __repr__(self) -> str:

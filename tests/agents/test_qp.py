@@ -156,8 +156,8 @@ def test_the_bonus_covers_every_item_of_a_long_catalogue(play):
     context = play(ranker, env, env.reset(seed=0)[0], 20)[0][-1][0]
     features = np.hstack(context[:2])
     expected = (features @ np.linalg.inv(ranker._design) * features).sum(1)
-    lengths = ranker._scores(context, ranker._estimator.mean, ranker._design_inverse)[3]
-    np.testing.assert_allclose(lengths, expected)
+    ranker.rank(context)
+    np.testing.assert_allclose(ranker._scores.variance, expected)
 
 
 def test_a_given_penalty_follows_each_features_mean_square_and_the_cap():

@@ -1,19 +1,40 @@
-"""A Numba pipeline for kernels that other kernels call, which saves much of the time to compile.
+"""Two Numba pipelines that save much of the time to compile.
 
 Numba optimises every function and makes machine code of it, and then does both again inside each
-caller. This leaves both steps to the outermost one.
-It rests on Numba's internals. Where those differ, the usual pipeline is used and only time is lost.
+caller. `INNER` leaves both steps to the outermost kernel. `OUTER`, for that one, has LLVM unroll no
+loops: ours are short, so that would double their code and gain nothing.
+Both rest on Numba's internals. Where those differ, its own pipeline is used and only time is lost.
 """
 
 from typing import Any
 
 import numba
-from numba.core.codegen import CPUCodeLibrary
+from llvmlite import binding as llvm
+from numba.core.codegen import CPUCodegen, CPUCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.cpu import CPUContext
 from numba.core.registry import CPUDispatcher
 
 _SKIPPED = ("_optimize_functions", "_optimize_final_module", "_finalize_final_module")
+
+
+class _NoUnrolling(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        codegen = self.state.targetctx.codegen()
+        library = self.state.library = codegen.create_library(function.__qualname__)
+        library.enable_object_caching()
+
+        def optimise() -> None:
+            options = llvm.create_pipeline_tuning_options(speed_level=2)
+            options.loop_unrolling = options.loop_interleaving = False
+            options.loop_vectorization = True
+            builder = llvm.create_pass_builder(codegen._tm, options)
+            passes = builder.getModulePassManager()
+            passes.add_refprune_pass()
+            passes.run(library._final_module, builder)
+
+        library._optimize_functions, library._optimize_final_module = lambda _: None, optimise
+        return super().compile_extra(function)
 
 
 class _LinkOnly(Compiler):
@@ -30,7 +51,8 @@ class _LinkOnly(Compiler):
 _SUPPORTED = hasattr(CPUContext, "get_executable") and all(
     hasattr(CPUCodeLibrary, step) for step in _SKIPPED
 )
-PIPELINE = _LinkOnly if _SUPPORTED else Compiler
+INNER = _LinkOnly if _SUPPORTED else Compiler
+OUTER = _NoUnrolling if _SUPPORTED and hasattr(CPUCodegen, "_pass_builder") else Compiler
 
 
 class _TwoFaced(CPUDispatcher):
@@ -42,8 +64,8 @@ class _TwoFaced(CPUDispatcher):
 
 
 def link_only_from_kernels(compiled: Any, options: dict[str, Any]) -> None:
-    """Have the kernels that call `compiled` use this pipeline for it."""
+    """Have the kernels that call `compiled` use `INNER` for it."""
     if _SUPPORTED and isinstance(compiled, CPUDispatcher):
-        inner: Any = options | {"no_cpython_wrapper": True, "pipeline_class": PIPELINE}
+        inner: Any = options | {"no_cpython_wrapper": True, "pipeline_class": INNER}
         vars(compiled)["_twin"] = numba.njit(**inner)(compiled.py_func)
         compiled.__class__ = _TwoFaced
