@@ -26,7 +26,7 @@ from popbias_gym.benchmarking.results import Results
 from popbias_gym.benchmarking.runs import Job, Key, Run, play
 from popbias_gym.data.export import write_csv
 from popbias_gym.data.messages import counted
-from popbias_gym.parallel.job_map import as_finished, process_count, usable_cores
+from popbias_gym.parallel.job_map import as_finished, process_count, usable_cores, workers_importing
 from popbias_gym.parallel.pickling import packed
 from popbias_gym.parallel.progress import progress_bar
 
@@ -95,11 +95,15 @@ class Plan:
         if scheduler is not None or (self._processes or 1) > 1:
             self._code = self._code.packed()
         everyone = list(self._code.makers)
-        self._outline = Manifest(
-            conditions={
+        rounds = sum(one.reference.horizon * len(playing[one.label]) for one in self._conditions)
+        # Describing a world compiles code on a first run, which leaves time to start the workers.
+        with workers_importing(play.__module__, self._workers(count, rounds * len(self._seeds))[0]):
+            records = {
                 one.label: one.record(self._seeds[0], None if own == everyone else own)
                 for one, own in zip(self._conditions, playing.values(), strict=True)
-            },
+            }
+        self._outline = Manifest(
+            conditions=records,
             seeds=self._seeds,
             rankers={label: SourceRecord({}) for label in everyone},
             versions=package_versions(),
@@ -138,7 +142,8 @@ class Plan:
         waiting = set(keys) - {run.key for run in runs}
         if not waiting:
             return 1
-        processes, code = self._workers(waiting)
+        rounds = sum(self._outline.conditions[label].settings["horizon"] for label, _, _ in waiting)
+        processes, code = self._workers(len(waiting), rounds)
         compiled = threading.Event()
         tasks = self._tasks(waiting, code, processes, compiled)
         description = f"Resuming after {counted(len(runs), 'run')}" if runs else "Runs"
@@ -156,12 +161,11 @@ class Plan:
                 advance()
         return processes
 
-    def _workers(self, waiting: set[Key]) -> tuple[int, _Code]:
+    def _workers(self, n_runs: int, rounds: int) -> tuple[int, _Code]:
         """How many local processes to use, and the code in the form that they need."""
         if self._processes is not None or self._scheduler is not None:
-            return min(self._processes or 1, len(waiting)), self._code
-        rounds = sum(self._outline.conditions[label].settings["horizon"] for label, _, _ in waiting)
-        processes = min(usable_cores(), len(waiting), rounds // _ROUNDS_PER_WORKER)
+            return min(self._processes or 1, n_runs), self._code
+        processes = min(usable_cores(), n_runs, rounds // _ROUNDS_PER_WORKER)
         with suppress(ValueError):  # What cannot be sent to workers runs here.
             if processes > 1:
                 return processes, self._code.packed()

@@ -19,6 +19,7 @@ from popbias_gym.benchmarking.folder.manifest import Manifest
 from popbias_gym.benchmarking.metrics.columns import CURVES, GROUP_METRICS, METRICS
 from popbias_gym.benchmarking.paired_runs import Group, failure_line, grouped, own_metrics, remarks
 from popbias_gym.benchmarking.runs import Run
+from popbias_gym.parallel.job_map import process_count, workers_importing
 from popbias_gym.reporting.intervals import mean_interval
 
 if TYPE_CHECKING:
@@ -261,7 +262,8 @@ class Results:
             plots: A folder to write each of the page's plots into as well, as PDF.
             jobs: Local processes to draw the plots on.
         """
-        from popbias_gym.benchmarking.benchmark_page import write_report
+        with workers_importing("popbias_gym.benchmarking.benchmark_page", process_count(jobs)):
+            from popbias_gym.benchmarking.benchmark_page import write_report
 
         write_report(path, self._conditions(), self.notices, self.seeds, self.versions, plots, jobs)
 

@@ -7,9 +7,9 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
-from contextlib import closing, suppress
+from contextlib import closing, contextmanager, suppress
 from functools import cache, lru_cache, partial
 from typing import Any, TypeVar
 
@@ -84,14 +84,33 @@ def as_finished(
     if scheduler is not None:
         yield from on_cluster(call, items, scheduler)
     elif processes > 1:
-        yield from _on_cores(call, items, processes)
+        with _on_cores(call, items, processes) as finished:
+            for result in finished:  # noqa: UP028 (`yield from` would close it outside `_on_cores`)
+                yield result
     else:
         yield from map(call, items)
 
 
+@contextmanager
+def workers_importing(module: str, processes: int) -> Iterator[None]:
+    """Have the workers of the next map start and import `module`, while this process is busy."""
+    if processes <= 1:
+        yield
+        return
+    with _on_cores(_import, [module] * processes, processes) as finished:
+        yield
+        list(finished)
+
+
+def _import(module: str) -> None:
+    importlib.import_module(module)
+
+
+@contextmanager
 def _on_cores(
     call: Callable[[_Item], _Result], items: Iterable[_Item], processes: int
-) -> Generator[_Result, None, None]:
+) -> Iterator[Iterator[_Result]]:
+    """Begin the calls at once, and give their results as they finish. Leaving stops the rest."""
     with joblib.parallel_config("loky", inner_max_num_threads=1):
         # No memory mapping: kernels would be compiled again for read-only arrays.
         pool = joblib.Parallel(
@@ -99,8 +118,7 @@ def _on_cores(
         )
     finished = pool(joblib.delayed(_in_worker)(call, item, os.getpid()) for item in items)
     try:
-        for result in finished:  # noqa: UP028 (`yield from` would close it outside the filter)
-            yield result
+        yield finished
     except BrokenExecutor as error:
         raise ChildProcessError(
             "a worker process died, from a crash or for want of memory; try fewer jobs, or one "

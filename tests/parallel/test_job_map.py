@@ -1,11 +1,13 @@
 import os
+import sys
 import threading
+import time
 
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from popbias_gym import Ranker, benchmark
-from popbias_gym.parallel.job_map import map_jobs
+from popbias_gym.parallel.job_map import map_jobs, workers_importing
 
 SMALL = {"scenario": "confounded", "horizon": 200, "seeds": 3, "progress": False}
 
@@ -20,6 +22,16 @@ def test_results_are_in_order_and_made_on_one_thread(jobs):
     assert items == tuple(range(6))
     assert (os.getpid() in pids) == (jobs == 1)
     assert set().union(*threads) == {1}
+
+
+def test_workers_import_for_the_next_map_and_an_error_here_passes_through():
+    with pytest.raises(LookupError), workers_importing("json", 2):
+        raise LookupError
+    with workers_importing("tabnanny", 2):
+        pass
+    assert "tabnanny" not in sys.modules
+    loaded = map_jobs(lambda _: time.sleep(0.1) or "tabnanny" in sys.modules, range(8), jobs=2)
+    assert any(loaded)
 
 
 def test_two_jobs_give_the_serial_results_failures_included():
