@@ -4,7 +4,7 @@ Softmax is the paper's Eq. 2, with the no-selection outcome. In the position-bas
 click models, each item shown is selected with chance examination * attraction.
 
 Data are rows, one for each item shown, grouped into rounds. A model supplies each row's
-disposition and the Jacobian of the dispositions in its parameters, dense or sparse. The gradient
+disposition and the Jacobian of the dispositions in its parameters. The gradient
 of the log-likelihood is then `jacobian.T @ residuals`.
 """
 
@@ -63,15 +63,6 @@ def likelihood(
     return Likelihood(by_round, probabilities, residuals)
 
 
-def information(jacobian: Any, probabilities: FloatArray, starts: IntArray) -> FloatArray:
-    """The Fisher information, shape (P, P), from a dense or SciPy sparse (rows, P) Jacobian."""
-    if isinstance(jacobian, np.ndarray):
-        weighted = jacobian * probabilities[:, None]
-        means = np.add.reduceat(weighted, starts[:-1])
-        return jacobian.T @ weighted - means.T @ means
-    return sparse_information(jacobian, probabilities, probabilities, starts, jacobian.shape[1])
-
-
 def sparse_information(
     jacobian: Any, own: FloatArray, shared: FloatArray | None, starts: IntArray, size: int
 ) -> FloatArray:
@@ -96,38 +87,6 @@ def sparse_information(
     result = np.zeros((size, size))
     _sparse_information(rows.indptr, rows.indices, rows.data, own, joint, starts, result)
     return result
-
-
-class ClickLikelihood(NamedTuple):
-    """The terms of a click model's likelihood, each of shape (rows,)."""
-
-    by_row: FloatArray
-    """Log-probability of what happened to each row."""
-    residuals: FloatArray
-    """The derivative of `by_row` in the disposition."""
-    weights: FloatArray
-    """The Fisher information is `jacobian.T @ (weights[:, None] * jacobian)`."""
-
-
-def click_likelihood(
-    disposition: ArrayLike, examination: ArrayLike, selected: ArrayLike, linear: bool = False
-) -> ClickLikelihood:
-    """Evaluate `item_likelihood` for every row.
-
-    Args:
-        disposition: Quality + popularity + intercept, shape (rows,).
-        examination: Each row's chance of being looked at. For a cascade, `cascade_examination`.
-        selected: A flag for each row.
-        linear: Use the linear link, not the logistic one.
-    """
-    values = np.ascontiguousarray(disposition, np.float64)
-    chances = np.ascontiguousarray(examination, np.float64)
-    flags = np.ascontiguousarray(selected, np.bool_)
-    if not (values.ndim == 1 and values.shape == chances.shape == flags.shape):
-        raise ValueError("disposition, examination and selected must each have shape (rows,)")
-    terms = np.empty((3, len(values)))
-    _all_items(values, chances, flags, linear, terms)
-    return ClickLikelihood(*terms)
 
 
 def cascade_examination(selected: ArrayLike, starts: IntArray) -> FloatArray:
@@ -202,20 +161,6 @@ def click_round_likelihood(
         if selected[i] > 0:
             reached = 0.0
     return total
-
-
-@kernel
-def _all_items(
-    disposition: FloatArray,
-    examination: FloatArray,
-    selected: NDArray[np.bool_],
-    linear: bool,
-    terms: FloatArray,
-) -> None:
-    for row in range(len(disposition)):
-        terms[0, row], terms[1, row], terms[2, row] = item_likelihood(
-            disposition[row], examination[row], selected[row], linear
-        )
 
 
 @lean_kernel

@@ -10,11 +10,10 @@ from scipy.special import expit, log_softmax
 
 from popbias_gym.model.likelihood import (
     cascade_examination,
-    click_likelihood,
     click_round_likelihood,
-    information,
     item_likelihood,
     likelihood,
+    sparse_information,
 )
 
 STARTS = np.array([0, 3, 4, 8, 10])
@@ -35,9 +34,9 @@ def test_likelihood_gradient_and_information_match_finite_differences(selected, 
     terms = likelihood(JACOBIAN @ PSI, STARTS, selected, conditional)
     assert terms.by_round.sum() == pytest.approx(plain(PSI))
     np.testing.assert_allclose(gradient(PSI), approx_fprime(PSI, plain), atol=1e-5)
-    for jacobian in (JACOBIAN, sparse.csr_array(JACOBIAN)):
-        fisher = information(jacobian, terms.probabilities, STARTS)
-        np.testing.assert_allclose(fisher, -approx_fprime(PSI, gradient), atol=1e-5)
+    chances = terms.probabilities
+    fisher = sparse_information(sparse.csr_array(JACOBIAN), chances, chances, STARTS, 3)
+    np.testing.assert_allclose(fisher, -approx_fprime(PSI, gradient), atol=1e-5)
 
 
 def test_a_selection_outside_its_round_is_refused():
@@ -70,14 +69,15 @@ def test_click_models_match_a_listing_of_every_outcome(cascade, linear):
     for outcome, chance in chances(disposition).items():
         flags, residuals, weights = np.array(outcome), np.empty(3), np.empty(3)
         value = click_round_likelihood(
-            disposition, examination, flags, cascade, linear, residuals, weights
+            disposition, examination, flags.view(np.int8), cascade, linear, residuals, weights
         )
         slopes = approx_fprime(disposition, lambda z, key=outcome: np.log(chances(z)[key]))
         assert value == pytest.approx(np.log(chance))
         np.testing.assert_allclose(residuals, slopes, atol=1e-5)
         examined = cascade_examination(flags, np.array([0, 3])) if cascade else examination
-        terms = click_likelihood(disposition, examined, flags, linear)
-        assert terms.by_row.sum() == pytest.approx(value)
+        rows = zip(disposition, examined, flags, strict=True)
+        terms = np.transpose([item_likelihood(*row, linear) for row in rows])
+        assert terms[0].sum() == pytest.approx(value)
         np.testing.assert_array_equal(terms[1:], [residuals, weights])
         fisher += chance * np.outer(slopes, slopes)
         mean_weights += chance * weights
