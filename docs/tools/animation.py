@@ -8,7 +8,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
 from agents import DynamicQPRanker, PopularityRanker
-from popbias_gym.reporting.plot_style import RANKER_COLOURS, new_figure
+from popbias_gym.reporting.plot_style import new_figure
+from popbias_gym.reporting.ranker_style import RANKER_COLOURS
 
 PICTURE = Path(__file__).parents[1] / "images" / "env.gif"
 RANKERS = {

@@ -15,7 +15,6 @@ from numpy.typing import ArrayLike
 from popbias_gym._files import PathLike, atomic_path
 from popbias_gym.data.export import plot_text
 from popbias_gym.reporting.intervals import Interval
-from popbias_gym.reporting.ranker_style import RANKER_COLOURS as RANKER_COLOURS
 
 # For series that are not rankers; from the palettes of Okabe and Ito, and of Paul Tol.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#332288", "#999999")
