@@ -9,7 +9,7 @@ from popbias_gym._checks import IntArray
 class RandomRanker(Ranker):
     """Shows a uniformly random slate."""
 
-    _borrows_context = True
+    _trustworthy = True
 
     def rank(self, context: Context) -> IntArray:
         size = self.problem.slate_size
@@ -28,7 +28,7 @@ class PopularityRanker(Ranker):
     it goes by the recent selections.
     """
 
-    _borrows_context = True
+    _trustworthy = True
     _order: IntArray | None = None
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:

@@ -20,7 +20,9 @@ class Oracle(Ranker):
         if not hasattr(self, "world"):
             raise ValueError(f"this ranker needs the true world; make {type(self).__name__}(env)")
         if self.world.shows_features:
-            return self.world.scores(context.quality_features, context.popularity_features)
+            is_checked = context is self._trusted_context
+            scores = self.world._scores if is_checked else self.world.scores
+            return scores(context.quality_features, context.popularity_features)
         return self.world.user_scores(context.user)
 
     def _present_scores(self, context: Context) -> tuple[FloatArray, FloatArray]:
@@ -62,7 +64,7 @@ class QualityRanker(Oracle):
     Its regret is 0 where it is the comparator, as it is by default.
     """
 
-    _borrows_context = True
+    _trustworthy = True
 
     def rank(self, context: Context) -> IntArray:
         scores = self._true_scores(context)
@@ -75,7 +77,7 @@ class MyopicRanker(Oracle):
     Its regret is 0 where it is the comparator, as it is where items are used up, fade or leave.
     """
 
-    _borrows_context = True
+    _trustworthy = True
 
     def check_problem(self, problem: Problem) -> None:
         if problem.parameters != "shared":

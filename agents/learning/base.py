@@ -4,7 +4,6 @@ import copy
 import dataclasses
 import math
 from abc import abstractmethod
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -53,7 +52,7 @@ class LearningRanker(Ranker):
     """A ranker that fits the world's choice model to selections."""
 
     needs_features = True
-    _borrows_context = True
+    _trustworthy = True
     # Whether the model has a popularity term, and whether that follows the counts.
     _uses_popularity: ClassVar[bool] = True
     _follows_growth: ClassVar[bool] = False
@@ -125,10 +124,6 @@ class LearningRanker(Ranker):
             super().update_round(context, shown, flags)
         else:
             self._take_round(context, shown, flags.astype(np.int8))
-
-    def _borrow(self, context: Context) -> Callable[[Context, IntArray, Outcomes], None]:
-        self._checked.trusted = context
-        return self._take_round
 
     def _take_round(
         self, context: Context, slate: IntArray, outcomes: Outcomes, whole: bool = True
@@ -244,7 +239,8 @@ class LearningRanker(Ranker):
         """The context's arrays, checked, with the features that this ranker's model uses."""
         if not self._underway:
             self._require_problem()
-        quality, popularity, counts = self._checked.arrays(context)
+        is_checked = context is self._trusted_context
+        quality, popularity, counts = context if is_checked else self._checked.arrays(context)
         if self.problem.skill_selections:
             # Skill is one more quality feature, whose weight is the unknown gain.
             skill = np.minimum(counts / np.float32(self.problem.skill_selections), 1)

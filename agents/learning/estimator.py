@@ -171,10 +171,10 @@ class Estimator:
         model = self.n_blocks, self.n_quality, self.smoothing, self.offsets, self.click_model
         for first in range(0, self.n_kept, stride):
             rounds = slice(first, min(first + stride, self.n_kept))
-            history = self.shown[rounds], self.counts[rounds], self.outcomes[rounds]
-            rows = np.empty((len(history[0]) * (len(self.offsets) + 1), len(psi)))
+            shown, counts, outcomes = self.shown[rounds], self.counts[rounds], self.outcomes[rounds]
+            rows = np.empty((len(shown) * (len(self.offsets) + 1), len(psi)))
             objective += likelihood_terms(
-                *history, psi, *model, self._terms, self.work, gradient, rows
+                shown, counts, outcomes, psi, *model, self._terms, self.work, gradient, rows
             )
             precision += rows.T @ rows
         return _Fit(psi, objective, gradient, inverse(precision))

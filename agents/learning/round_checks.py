@@ -13,13 +13,7 @@ _NO_FEATURES = np.empty((0, 0), np.float32)
 
 
 class RoundChecks:
-    """Each method returns arrays that fit `problem`, or raises a `ValueError`.
-
-    Attributes:
-        trusted: A context whose arrays the env itself fills, and so need no check.
-    """
-
-    trusted: Context | None = None
+    """Each method returns arrays that fit `problem`, or raises a `ValueError`."""
 
     def __init__(self, problem: Problem) -> None:
         sizes = problem.n_items, problem.n_quality_features, problem.n_popularity_features
@@ -28,8 +22,6 @@ class RoundChecks:
 
     def arrays(self, context: Context) -> tuple[FeatureArray, FeatureArray, FeatureArray]:
         """The context's two feature arrays and its counts."""
-        if context is self.trusted and context is not None:
-            return context
         if not hasattr(context, "selection_counts"):
             raise ValueError("a ranker takes a Context; use Context.from_observation, or predict")
         quality = np.ascontiguousarray(context.quality_features, np.float32)

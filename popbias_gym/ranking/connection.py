@@ -1,7 +1,7 @@
-"""The two calls that join a ranker to an episode: one shows it a round, and one teaches it."""
+"""Showing a ranker the rounds of a running episode, and telling it what was selected."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,21 +16,37 @@ Reader = Callable[[], Context]
 Teacher = Callable[[Context, IntArray], None]
 
 
-def connect(ranker: Ranker, simulator: Simulator) -> tuple[Reader, Teacher]:
-    """A call that gives the present round's context, and one that tells of the slate played."""
+class Connection(NamedTuple):
+    """How a ranker meets the rounds of an episode.
+
+    Attributes:
+        read: Gives the present round's context.
+        learn: Tells the ranker how the slate just played has fared.
+        is_trusted: Whether the ranker is built in, and so needs no copies and no checks.
+    """
+
+    read: Reader
+    learn: Teacher
+    is_trusted: bool
+
+
+def connect(ranker: Ranker, simulator: Simulator) -> Connection:
+    """Join a ranker that has been reset to the simulator's first episode."""
     seen = {key: rows[0] for key, rows in simulator.observed.items()}
-    if not _can_borrow(ranker) or simulator.world.limits_availability:
-        return _fresh_reader(seen, simulator), _teacher(ranker, simulator)
+    if not _is_trusted(ranker) or simulator.world.limits_availability:
+        return Connection(_fresh_reader(seen, simulator), _teacher(ranker, simulator), False)
     read = _refilling_reader(seen, simulator)
-    learn, flags = ranker._borrow(read()), simulator.selected[0, RANKER].view(np.int8)
-    return read, lambda context, slate: learn(context, slate, flags)
+    ranker._trusted_context = read()
+    learn, flags = ranker._take_round, simulator.selected[0, RANKER].view(np.int8)
+    return Connection(read, lambda context, slate: learn(context, slate, flags), True)
 
 
-def _can_borrow(ranker: Ranker) -> bool:
-    """A method that a subclass or a patch has replaced may keep what it is given."""
+def _is_trusted(ranker: Ranker) -> bool:
+    """A user's subclass, or a method that was patched, may keep what it is given."""
     methods = ranker.rank, ranker.update, ranker.update_round
-    modules = (getattr(method, "__globals__", {}).get("__name__", "") for method in methods)
-    return ranker._borrows_context and all(m.partition(".")[0] in OWN_PACKAGES for m in modules)
+    modules = [getattr(method, "__globals__", {}).get("__name__", "") for method in methods]
+    modules.append(type(ranker).__module__)
+    return ranker._trustworthy and all(name.partition(".")[0] in OWN_PACKAGES for name in modules)
 
 
 def _context_of(seen: dict[str, Any], simulator: Simulator) -> Context:

@@ -112,23 +112,19 @@ def run_episode(
     last, who, user_log = outcome.data, simulator.visitors.who[0].data, users.data
     items, items_leave = _Catalogue(world), world.item_lifetime
     [(_, play, bring_on_users, visitors)], index = simulator.shares, -1
-    n_items, shape = world.n_items, (world.slate_size,)
     try:
         if ranker.needs_world:
             ranker._summed_increments = simulator.accumulated[0, RANKER]
         # A copy, as the ranker may change what it is given.
         told = copy.deepcopy(history) if world.shows_ids else None
         start_episode(ranker, world, ranker_rng(seed), told)
-        next_context, learn = connect(ranker, simulator)
+        next_context, learn, is_trusted = connect(ranker, simulator)
         # This is `env.step`, less the dicts that a ranker has no use for.
         for index in range(horizon):
             context, user_log[index] = next_context(), who[1]
-            slate = ranker.rank(context)
-            try:
-                slate = _checks.item_ids("slate", slate, shape, n_items)
-            except ValueError as error:
-                cause = str(error).removeprefix("slate ")
-                raise RankerError(index + 1, f"bad slate: {cause}") from None
+            slate: Any = ranker.rank(context)
+            if not is_trusted:
+                slate = _checked_slate(slate, world, index + 1)
             play(slate)
             if last[dynamics.REPAIRED]:
                 if on_duplicate == "raise":
@@ -139,7 +135,7 @@ def run_episode(
             if items_leave:
                 items.note_arrivals(index + 1, simulator)
             if context.available is not None:
-                slate = slate[last_shown[RANKER] < n_items]
+                slate = slate[last_shown[RANKER] < world.n_items]
             learn(context, slate)
     except RankerError:
         raise
@@ -165,6 +161,13 @@ def run_episode(
         item_slot=np.concatenate(items.slots),
         history=history,
     )
+
+
+def _checked_slate(slate: Any, world: World, round: int) -> IntArray:
+    try:
+        return _checks.item_ids("slate", slate, (world.slate_size,), world.n_items)
+    except ValueError as error:
+        raise RankerError(round, f"bad slate: {str(error).removeprefix('slate ')}") from None
 
 
 def _fault(slate: list[int]) -> str:

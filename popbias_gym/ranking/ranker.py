@@ -1,7 +1,7 @@
 """The interface that every ranker has."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -47,9 +47,11 @@ class Ranker(ABC):
     world: World
     # Whether `predict` may join an episode part-way without a reset, as a loaded ranker does.
     _underway = False
-    # Whether no method keeps or changes what it is given. `run_episode` then spares a built-in
-    # ranker the copies and checks that others get, by way of `_borrow`.
-    _borrows_context: ClassVar[bool] = False
+    # Whether no method keeps or changes what it is given, and slates are always sound int64 arrays.
+    # `run_episode` then spares a built-in ranker the copies and checks that others get.
+    _trustworthy: ClassVar[bool] = False
+    # The one context that such a ranker is given, refilled for each round. It needs no check.
+    _trusted_context: object = object()
     # For a ranker that needs the world: the env's own sums of increments, during `run_episode`.
     _summed_increments: FloatArray | None = None
 
@@ -113,12 +115,8 @@ class Ranker(ABC):
         for selection in slate[selected].tolist() or [None]:
             self.update(context, slate, selection)
 
-    def _borrow(self, context: Context) -> Callable[[Context, IntArray, Any], None]:
-        """Hear that `context` will be refilled for every round, and say what to call to learn.
-
-        The call takes the context, a checked slate, and the env's own flags as int8.
-        """
-        return lambda *_: None
+    def _take_round(self, context: Context, slate: IntArray, flags: Any) -> None:  # noqa: B027
+        """`update_round` for a trusted ranker: nothing is checked, and the flags are int8."""
 
     def predict(
         self,

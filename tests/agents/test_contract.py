@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from popbias_gym import SCENARIOS, PopularityBiasEnv, World
+from popbias_gym.ranking.episode import run_episode
 from popbias_gym.ranking.ranker import start_episode
 
 # "sb3" needs a trained model. It has tests of its own, as the recommenders have.
@@ -77,6 +78,21 @@ def test_it_gives_valid_slates_and_stays_finite(name, world, play):
         assert not any(regret)
     if hasattr(ranker, "estimates"):
         assert np.isfinite(ranker.estimates(played[-1][0])).all()
+
+
+@pytest.mark.parametrize("world", ["confounded", "trending", "skill and utility", "cascade"])
+def test_it_plays_an_episode_as_a_subclass_does_whose_rounds_are_copied_and_checked(name, world):
+    class Keeping(RANKERS[name]):
+        def rank(self, context):
+            kept.append(context)
+            return super().rank(context)
+
+    keywords = WORLDS.get(world, {**SMALL, "choice": "cascade"})
+    world, kept = PopularityBiasEnv(**keywords, horizon=80).world, []
+    own, theirs = (run_episode(made(), world, 0) for made in (RANKERS[name], Keeping))
+    np.testing.assert_array_equal(own.slate, theirs.slate)
+    assert not kept[0].selection_counts.any()
+    assert kept[-1].selection_counts.any()
 
 
 def test_reset_forgets_and_the_seed_decides(name, play):

@@ -1,5 +1,6 @@
 from itertools import permutations
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -8,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import softmax
 
 from popbias_gym import best_slate
-from popbias_gym.model.assignment import assign_by_table
+from popbias_gym.model.assignment import ANY_GAIN, assign_by_table, top_items
 
 
 def values(utility, disposition, rank_bias, slates):
@@ -74,3 +75,20 @@ def test_assignment_matches_scipy(seed):
 def test_bad_input_is_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         best_slate(*arguments)
+
+
+compiled_top_items = numba.njit(lambda gain, floor, top: top_items(gain, floor, top))
+
+
+@given(
+    st.lists(st.sampled_from([-np.inf, np.nan]) | st.integers(-9, 9), min_size=1, max_size=20),
+    st.integers(1, 150),
+    st.integers(1, 12),
+    st.sampled_from([ANY_GAIN, -np.inf, 0.0, 7.0]),
+)
+def test_top_items_are_the_first_of_a_stable_sort(choices, n_items, size, floor):
+    gain = np.random.default_rng(n_items).choice(np.array(choices, float), n_items)
+    top = np.empty(size, np.int64)
+    count = compiled_top_items(gain, floor, top)
+    order = np.argsort(-gain, kind="stable")
+    assert top[:count].tolist() == order[gain[order] >= floor][:size].tolist()
