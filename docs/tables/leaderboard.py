@@ -12,13 +12,13 @@ RANKERS = (
     *("greedy", "oblivious", "popularity", "random"),
 )
 SEEDS = {
-    "paper": 10,
-    "confounded": 10,
-    "low_diversity": 10,
-    "no_popularity": 10,
-    "misspecified": 10,
+    "paper": 40,
+    "confounded": 40,
+    "low_diversity": 40,
+    "no_popularity": 40,
+    "misspecified": 40,
     "position_only": 3,
-    "unidentifiable": 10,
+    "unidentifiable": 40,
     "MovieTweetings": 10,
     "MovieLens": 10,
 }
