@@ -1,12 +1,13 @@
 """Running a few short calls side by side, in threads that wait between one use and the next.
 
 Waking a thread that sleeps can take as long as a call does, above all in a virtual machine. So a
-thread that must wait polls for a moment first, without the interpreter's lock, and gives way to
-anything else that could run. Polling only keeps a thread awake: no result depends on it.
+thread that must wait polls for a moment first, without the interpreter's lock. Where that does not
+pay, as when other processes need the cores, it is given up for a while. No result depends on it.
 """
 
 import os
 import threading
+import time
 from collections.abc import Callable, Sequence
 from functools import cache
 from queue import SimpleQueue
@@ -17,19 +18,22 @@ from numba import types
 from numba.extending import overload
 
 from popbias_gym._checks import IntArray
-from popbias_gym._kernel import lean_kernel, prefill
+from popbias_gym._kernel import lean_kernel
 
 Call = Callable[[], None]
 
-# Windows has no `sched_yield`, so threads there sleep at once.
-_CAN_POLL = hasattr(os, "sched_yield")
-# A few tenths of a millisecond.
-_POLLS = 500
-# Waiting for the interpreter's lock puts a thread to sleep as well. So each helper starts this many
-# polls after the thread before it, which is in compiled code by then.
-_STAGGER = 10
-# The entries of a helper's `signals`: the calls that it was given and has ended, and its delay.
-_GIVEN, _ENDED, _DELAY = range(3)
+# Windows lacks this clock, so threads there sleep at once.
+_CLOCK = getattr(time, "CLOCK_MONOTONIC", None)
+_POLL_NANOSECONDS = 300_000
+# Waiting for the interpreter's lock puts a thread to sleep as well. So each helper starts this long
+# after the thread before it, which is in compiled code by then.
+_STAGGER_NANOSECONDS = 6_000
+# The most calls that go without polling, after polls in vain.
+_LONGEST_REST = 200
+# The entries of a helper's `signals`: the numbers of the calls last given and last ended, its
+# stagger, and room for each of the two threads to read the clock into. Those that are written
+# often lie in different cache lines.
+_GIVEN, _ENDED, _STAGGER, _CALLERS_TIME, _HELPERS_TIME, _N_SIGNALS = 0, 1, 2, 16, 32, 48
 
 
 def side_by_side(calls: Sequence[Call]) -> None:
@@ -38,11 +42,10 @@ def side_by_side(calls: Sequence[Call]) -> None:
     try:
         for place in range(1, len(calls)):
             try:
-                helper = idle.pop()
+                busy.append(idle.pop())
             except IndexError:
-                helper = _Helper()
-            helper.begin(calls[place], place * _STAGGER)
-            busy.append(helper)
+                busy.append(_Helper())
+            busy[-1].begin(calls[place], place)
         calls[0]()
         for helper in busy:
             helper.wait()
@@ -51,9 +54,9 @@ def side_by_side(calls: Sequence[Call]) -> None:
     except BaseException:
         for helper in busy:
             helper.wait()
-        idle += busy
         raise
-    idle += reversed(busy)
+    finally:
+        idle += reversed(busy)
 
 
 @cache
@@ -67,59 +70,78 @@ class _Helper:
 
     def __init__(self) -> None:
         self.error: BaseException | None = None
-        self._calls: SimpleQueue[Call] = SimpleQueue()
-        self._ended, self._signals = threading.Event(), np.zeros(3, np.int64)
-        self._poll_for_call, self._poll_for_end = (
-            prefill(poll, self._signals) if _CAN_POLL else lambda: None
-            for poll in (_poll_for_call, _poll_for_end)
-        )
+        self._calls: SimpleQueue[tuple[Call, int, Any]] = SimpleQueue()
+        self._running, self._signals = threading.Lock(), np.zeros(_N_SIGNALS, np.int64)
+        self._count = self._rest = 0
+        self._polls_from = 0.0 if _CLOCK is not None else float("inf")
         threading.Thread(target=self._serve, name="popbias", daemon=True).start()
 
-    def begin(self, call: Call, delay: int) -> None:
-        self.error, self._signals[_DELAY] = None, delay
-        self._ended.clear()
-        self._calls.put(call)
-        self._signals[_GIVEN] += 1
+    def begin(self, call: Call, place: int) -> None:
+        # A plain lock for each call, as Ctrl-C can leave an `Event` or a `Future` locked for good.
+        running = threading.Lock()
+        running.acquire()
+        self._count += 1
+        self._calls.put((call, self._count, running))
+        self._running = running
+        self._signals[_STAGGER], self._signals[_GIVEN] = place * _STAGGER_NANOSECONDS, self._count
 
     def wait(self) -> None:
-        self._poll_for_end()
-        self._ended.wait()
+        if self._count >= self._polls_from:
+            if _poll_for_end(self._signals):
+                self._rest = max(self._rest - 1, 0)
+            else:
+                self._polls_from = self._count + self._rest
+                self._rest = min(2 * self._rest + 2, _LONGEST_REST)
+        with self._running:
+            pass
 
     def _serve(self) -> None:
         while True:
+            call, number, running = self._calls.get()
+            self.error = None
             try:
-                self._calls.get()()
+                call()
             except BaseException as error:
                 self.error = error
-            self._ended.set()
-            self._poll_for_call()
+            del call
+            running.release()
+            if number >= self._polls_from:
+                _poll_for_call(self._signals, number)
 
 
 @lean_kernel
-def _poll_for_call(signals: IntArray) -> None:
+def _poll_for_call(signals: IntArray, ended: int) -> None:
     # The end is told from here, so that the caller finds the interpreter's lock free.
-    signals[_ENDED] += 1
-    for _ in range(_POLLS):
-        if signals[_GIVEN] > signals[_ENDED]:
-            for _ in range(signals[_DELAY]):
-                _give_way()
-            return
-        _give_way()
+    signals[_ENDED], scratch = ended, signals[_HELPERS_TIME:]
+    deadline = _now(scratch) + _POLL_NANOSECONDS
+    while _now(scratch) < deadline and signals[_GIVEN] <= ended:
+        pass
+    deadline = _now(scratch) + signals[_STAGGER]
+    while _now(scratch) < deadline:
+        pass
 
 
 @lean_kernel
-def _poll_for_end(signals: IntArray) -> None:
-    for _ in range(_POLLS):
-        if signals[_ENDED] >= signals[_GIVEN]:
-            return
-        _give_way()
+def _poll_for_end(signals: IntArray) -> bool:
+    scratch = signals[_CALLERS_TIME:]
+    deadline = _now(scratch) + _POLL_NANOSECONDS
+    while signals[_ENDED] < signals[_GIVEN]:
+        if _now(scratch) > deadline:
+            return False
+    return True
 
 
-def _give_way() -> None:
-    os.sched_yield()
+def _now(scratch: IntArray) -> int:
+    """Nanoseconds. As an outside call, it also makes compiled code read `signals` again."""
+    return time.monotonic_ns()
 
 
-@overload(_give_way)
-def _compiled_give_way() -> Any:
-    sched_yield: Any = types.ExternalFunction("sched_yield", types.int32())
-    return lambda: sched_yield()
+@overload(_now)
+def _compiled_now(scratch: IntArray) -> Any:
+    read: Any = types.ExternalFunction("clock_gettime", types.int32(types.int32, types.uintp))
+
+    def now(scratch: IntArray) -> int:
+        read(_CLOCK, scratch.ctypes.data)
+        return scratch[0] * 10**9 + scratch[1]
+
+    return now

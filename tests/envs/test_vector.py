@@ -261,10 +261,11 @@ def test_threads_change_nothing(mode, scenario):
 
 
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
-def test_threads_work_in_a_process_forked_after_they_ran():
+@pytest.mark.parametrize("method", ["fork", "spawn"])
+def test_threads_work_in_a_process_started_after_they_ran(method):
     envs = gym.make_vec(ID, 5, threads=2, **SMALL)
     expected = regrets(envs)
-    with multiprocessing.get_context("fork").Pool(1) as pool:
+    with multiprocessing.get_context(method).Pool(1) as pool:
         assert pool.apply_async(regrets, [envs]).get(timeout=120) == expected
 
 

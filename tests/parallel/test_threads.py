@@ -7,6 +7,7 @@ from functools import partial
 
 import pytest
 
+from popbias_gym.parallel import threads
 from popbias_gym.parallel.threads import side_by_side
 
 
@@ -42,6 +43,15 @@ def test_an_error_is_raised_once_every_call_has_ended(failing):
     assert set(ended) == {0, 1, 2} - {failing}
     side_by_side([partial(ended.append, 9)] * 3)
     assert ended[2:] == [9] * 3
+
+
+def test_polling_is_given_up_while_it_does_not_pay(monkeypatch):
+    polls, idle = [], []
+    monkeypatch.setattr(threads, "_idle_helpers", lambda _: idle)
+    monkeypatch.setattr(threads, "_poll_for_end", lambda _: polls.append(1))
+    for _ in range(300):
+        side_by_side([int, int])
+    assert 2 < len(polls) < 15
 
 
 def test_several_callers_do_not_share_a_helper():
