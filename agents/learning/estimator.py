@@ -69,7 +69,7 @@ class Estimator:
         self.shown = np.zeros((1, size, width), np.float32)
         self.counts = np.zeros((1, size), np.float32)
         self.outcomes = np.zeros((1, size), np.int8)
-        self._terms, self.work = np.empty((3, size)), np.empty((2 * size + 3, n_parameters))
+        self._terms, self.work = np.zeros((3, size)), np.zeros((2 * size + 3, n_parameters))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(writable(state))

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from agents import QPRanker
+from popbias_gym import make_world
 from popbias_gym.benchmarking.folder import checksums as checksums_module
 from popbias_gym.benchmarking.folder.checksums import source_record
 
@@ -97,6 +98,13 @@ def test_cycles_end_and_copying_changes_nothing():
     ranker.held.append(ranker)
     before = checksums(ranker)
     assert checksums(copy.deepcopy(ranker)) == before
+
+
+def test_a_learners_scratch_space_holds_nothing_left_in_memory(monkeypatch):
+    problem = make_world().problem
+    before = checksums(QPRanker(problem))
+    monkeypatch.setattr(np, "empty", lambda shape, dtype=float: np.full(shape, 7, dtype))
+    assert checksums(QPRanker(problem)) == before
 
 
 def test_kernels_behind_a_built_in_count():
