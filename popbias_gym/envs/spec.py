@@ -31,7 +31,8 @@ class HorizonSpec(EnvSpec):
             return self.time_limit
         # `gym.make_vec` gives Gymnasium's own vector envs a copy of a spec, with new keywords.
         horizon = self.kwargs.get("horizon") or self.horizon
-        return min((int(length) for length in (horizon, self.time_limit) if length), default=None)
+        lengths = horizon, self.time_limit, self.kwargs.get("max_episode_steps")
+        return min((int(length) for length in lengths if length and length > 0), default=None)
 
     @max_episode_steps.setter
     def max_episode_steps(self, limit: int | None) -> None:

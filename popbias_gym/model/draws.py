@@ -20,7 +20,7 @@ STRIDE = np.uint64(0x9E3779B97F4A7C15)
 @lean_kernel
 def random_bits(stream: np.uint64, index: int) -> np.uint64:
     """Output number `index` of the SplitMix64 generator seeded with `stream`."""
-    return mixed(stream + np.uint64(index + 1) * STRIDE)
+    return mixed(stream + np.uint64(np.int64(index + 1)) * STRIDE)
 
 
 @subroutine

@@ -58,6 +58,7 @@ def test_a_spec_can_be_made_again_with_a_longer_horizon(make, stored):
     assert episode_length(make(stored(longer.spec), horizon=12)) == 12
     assert spec.max_episode_steps == 6
     assert make(spec, horizon=9).spec.max_episode_steps == 9
+    assert make(spec, max_episode_steps=4).spec.max_episode_steps == 4
 
 
 @pytest.mark.parametrize("make", MAKERS)
