@@ -4,6 +4,7 @@ The compiler vectorises only long loops, and may not reorder a sum. These fix th
 so results are the same on every processor. Run as Python, they are NumPy arrays.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +17,14 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 LANES = 8
 
 Lanes = Any
+
+
+def aligned_zeros(*shape: int) -> np.ndarray:
+    """An array that starts on a cache line, so that no eight of its entries lie across two."""
+    size = math.prod(shape)
+    room = np.zeros(size + LANES)
+    first = -room.ctypes.data // room.itemsize % LANES
+    return room[first : first + size].reshape(shape)
 
 
 def load(array: np.ndarray, start: int) -> Lanes:

@@ -9,7 +9,7 @@ import numpy as np
 from agents.learning.linear_model import increment
 from popbias_gym._checks import FeatureArray, FloatArray
 from popbias_gym._kernel import lean_kernel, subroutine
-from popbias_gym._lanes import LANES, Lanes, load, load_column, repeat, store
+from popbias_gym._lanes import LANES, Lanes, aligned_zeros, load, load_column, repeat, store
 
 NO_COVARIANCE = np.empty((0, 0))
 
@@ -41,7 +41,7 @@ class ItemScores:
         scores = np.empty((4, *shape))
         self.utility, self.disposition, self.to_gain, self.variance = scores
         rows = width + 2
-        work = np.zeros((_N_SUMS, _TILE)), np.zeros((rows, _TILE)), np.zeros((rows, rows + 1))
+        work = aligned_zeros(_N_SUMS, _TILE), aligned_zeros(rows, _TILE), np.zeros((rows, rows + 1))
         table = scores.reshape(4, -1, shape[-1])
         self.fill = partial(_score_items, table, *work, n_slots, popularity_utility)
 
