@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from popbias_gym._lanes import (
+    aligned_zeros,
     count_bits,
     lane,
     larger,
@@ -39,6 +40,12 @@ def test_compiled_lanes_equal_numpys_to_the_last_bit(source, weights):
     ours, theirs = np.zeros((2, 12), np.float32)
     assert compiled(source, weights, ours) == use_all(source, weights, theirs)
     np.testing.assert_array_equal(ours, theirs)
+
+
+@pytest.mark.parametrize("rows", [1, 2, 5, 9])
+def test_aligned_arrays_start_on_a_cache_line(rows):
+    array = aligned_zeros(rows, 3)
+    assert (array.shape, array.ctypes.data % 64) == ((rows, 3), 0)
 
 
 @pytest.mark.parametrize("width", [0, 3, 8, 13, 32])
