@@ -237,8 +237,7 @@ class LearningRanker(Ranker):
 
     def _see(self, context: Context, full_skill: bool = False) -> Seen:
         """The context's arrays, checked, with the features that this ranker's model uses."""
-        if not self._underway:
-            self._require_problem()
+        self._require_problem()
         is_checked = context is self._trusted_context
         quality, popularity, counts = context if is_checked else self._checked.arrays(context)
         if self.problem.skill_selections:

@@ -44,12 +44,14 @@ def _climb_twice(
     """Replace `slate`, that of highest value, by the better of the two slates climbed to."""
     size, n_items = len(rank_bias), utility.shape[-1]
     # Three rows for each position: the items' weights, those × utility, and their spreads.
+    # The last row is scratch space.
     terms, ids = np.empty((3 * size + 1, n_items)), np.empty((2, size), np.int64)
     scratch, top, uncertain = terms[3 * size], ids[0], ids[1]
     for i in range(size):
         first = i * n_items if utility.ndim > 1 else 0
-        for item in range(n_items if first or not i else 0):
-            scratch[item] = _bounded_exp(disposition.flat[first + item])
+        if i == 0 or utility.ndim > 1:
+            for item in range(n_items):
+                scratch[item] = _bounded_exp(disposition.flat[first + item])
         boost = _bounded_exp(rank_bias[i])
         weights, gains, spreads = terms[3 * i], terms[3 * i + 1], terms[3 * i + 2]
         for item in range(n_items):
@@ -60,12 +62,13 @@ def _climb_twice(
     prominence(rank_bias, uncertain)
     for i in range(size):
         uncertain[i] = top[uncertain[i]]
-    best = 0.0
-    for turn, start in enumerate((slate, uncertain)):
-        reached = _climb(terms, start)
-        for i in range(size if turn and not best >= reached else 0):
+    # In a loop, so that the climb is compiled once.
+    first_best = second_best = 0.0
+    for start in (slate, uncertain):
+        first_best, second_best = second_best, _climb(terms, start)
+    if not first_best >= second_best:
+        for i in range(size):
             slate[i] = uncertain[i]
-        best = reached
 
 
 @subroutine
