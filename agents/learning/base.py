@@ -101,8 +101,7 @@ class LearningRanker(Ranker):
         vars(self).update(_checks.writable(state))
 
     def update(self, context: Context, slate: ArrayLike, selection: int | None) -> None:
-        self._see_again(context)
-        slate = self._checked.slate(slate)
+        seen, slate = self._see_again(context), self._checked.slate(slate)
         shown, outcomes = slate.tolist(), np.zeros(len(slate), np.int8)
         if selection is not None:
             if selection not in shown:
@@ -113,23 +112,27 @@ class LearningRanker(Ranker):
                 self._open.outcomes[shown.index(selection)] = SELECTED
                 return
             outcomes[shown.index(selection)] = SELECTED
-        self._take_round(context, slate, outcomes, self.problem.choice != "position")
+        self._take_round(context, slate, outcomes, seen, self.problem.choice != "position")
 
     def update_round(self, context: Context, slate: IntArray, selected: FlagArray) -> None:
-        self._see_again(context)
-        shown = self._checked.slate(slate)
+        seen, shown = self._see_again(context), self._checked.slate(slate)
         flags = self._checked.flags(selected, slate)[: len(shown)]
         if getattr(self.update, "__func__", None) is not LearningRanker.update:
             # A subclass that defines its own `update` expects to hear of every round.
             super().update_round(context, shown, flags)
         else:
-            self._take_round(context, shown, flags.astype(np.int8))
+            self._take_round(context, shown, flags.astype(np.int8), seen)
 
     def _take_round(
-        self, context: Context, slate: IntArray, outcomes: Outcomes, whole: bool = True
+        self,
+        context: Context,
+        slate: IntArray,
+        outcomes: Outcomes,
+        seen: Seen | None = None,
+        whole: bool = True,
     ) -> None:
         """Learn from a checked round if it is `whole`, and otherwise hold it open."""
-        seen = self._see_again(context)
+        seen = seen or self._see_again(context)
         if self._open:
             self._close_round()
         sample = self._features.wants(self._round)

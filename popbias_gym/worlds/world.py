@@ -317,7 +317,7 @@ class World(Rules, Frozen):
                 f"are {(n_items, widths[0])} and {(n_items, widths[1])}"
             )
         quality, ceiling = self._scores(*features)
-        if not math.isfinite(quality.ravel().dot(ceiling.ravel())):
+        if not math.isfinite(np.vdot(quality, ceiling)):
             raise ValueError("features hold NaN or infinity; use finite numbers")
         return quality, ceiling
 
