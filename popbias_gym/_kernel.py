@@ -2,6 +2,9 @@
 
 Kernels check no bounds, so their callers check every shape and id first. They are compiled
 without fast-math, so that a seed gives the same trajectory whatever the processor's vector units.
+
+Some of this package rests on Numba's internals, for speed alone. Each such part falls back to
+Numba's public interface if they change; `tests/test_numba_fallbacks.py` breaks them in turn.
 """
 
 from collections.abc import Callable, Mapping
@@ -11,32 +14,58 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.extending import overload, register_jitable
 
+from popbias_gym import _lanes, _lanes_llvm
 from popbias_gym._kernel_cache import enable_cache
-from popbias_gym._kernel_pipelines import INNER, OUTER, link_only_from_kernels
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
+try:
+    _lanes_llvm.register()
+    _LANES_ALLOCATE = False
+except (ImportError, AttributeError, TypeError):
+    for _function in _lanes.OPERATIONS:
+        register_jitable(_function)
+    _LANES_ALLOCATE = True
+
+try:
+    from popbias_gym._kernel_pipelines import INNER, OUTER, link_only_from_kernels
+except (ImportError, AttributeError):
+    INNER = OUTER = {}
+
+    def link_only_from_kernels(compiled: Any, options: dict[str, Any]) -> None: ...
+
+
+def _if_known(**options: Any) -> dict[str, Any]:
+    """Those of Numba's private options that it still has."""
+    try:
+        known = numba.core.cpu.CPUTargetOptions
+    except AttributeError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(known, name)}
+
+
 # Division by zero gives infinity, as in NumPy. Nothing calls a kernel from C, so none is wrapped
 # for that, which shortens compilation.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", **_if_known(no_cfunc_wrapper=True)}
+_ALLOCATING = _OPTIONS | _if_known(_nrt=True)
 # Without Numba's runtime no references are counted, which would cost more than a small round does.
-_LEAN = {**_OPTIONS, "_nrt": False}
-_INLINED: Any = {**_LEAN, "forceinline": True, "pipeline_class": INNER}
+_LEAN = _OPTIONS | _if_known(_nrt=_LANES_ALLOCATE)
+_INLINED: Any = _LEAN | _if_known(forceinline=True) | INNER
 
 
 def kernel(function: _Function) -> _Function:
     """Compile `function` at its first call, and cache the result on disk where that is allowed."""
-    return _cached(function, **_OPTIONS, _nrt=True, pipeline_class=OUTER)
+    return _cached(function, **_ALLOCATING, **OUTER)
 
 
 def lean_kernel(function: _Function) -> _Function:
     """A kernel that makes no array and returns none. It is quicker, and lets other threads run."""
-    return _cached(function, **_LEAN, nogil=True, pipeline_class=OUTER)
+    return _cached(function, **_LEAN, **OUTER, nogil=True)
 
 
 def reordering_kernel(function: _Function) -> _Function:
     """A kernel whose sums may be reordered to use vector units, as BLAS's are. Not for the env."""
-    return _cached(function, **_OPTIONS, _nrt=True, fastmath={"reassoc", "contract", "nsz"})
+    return _cached(function, **_ALLOCATING, fastmath={"reassoc", "contract", "nsz"})
 
 
 def subroutine(function: _Function) -> _Function:
@@ -65,12 +94,13 @@ def prefill(compiled: Any, *arguments: Any, last: Any = None) -> Callable[..., A
     """
     if numba.extending.is_jitted(compiled):
         examples = arguments if last is None else (*arguments, last)
-        compiled = compiled.compile(tuple(map(numba.typeof, examples)))
+        entry_point = compiled.compile(tuple(map(numba.typeof, examples)))
+        compiled = entry_point if callable(entry_point) else compiled
     return partial(compiled, *arguments)
 
 
 def _cached(function: _Function, **options: Any) -> _Function:
     compiled = numba.njit(**options)(function)
     enable_cache(compiled, function)
-    link_only_from_kernels(compiled, options)
+    link_only_from_kernels(compiled, options | _if_known(no_cpython_wrapper=True))
     return cast(_Function, compiled)

@@ -17,7 +17,6 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-from numba.core import caching, serialize
 
 _PACKAGE = __name__.partition(".")[0]
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
@@ -27,29 +26,37 @@ _IMPORT = re.compile(r"^(?:from +([\w.]+) +)?import +(\([^)]*\)|.*)", re.MULTILI
 
 def enable_cache(compiled: Any, function: Callable[..., Any]) -> None:
     """Cache what `compiled` makes of `function`, where that is allowed."""
-    if hasattr(compiled, "_cache"):  # It has none if NUMBA_DISABLE_JIT is set.
-        # RuntimeError: no folder is writable. KeyError, OSError: the source is not in a file.
-        with suppress(RuntimeError, KeyError, OSError):
-            compiled._cache = _KernelCache(function)
-
-
-class _KernelCache(caching.FunctionCache):
-    """Numba's choice of folder and its serialisation, with our files."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        name = f"{Path(function.__code__.co_filename).stem}.{function.__name__}"
+    if not numba.extending.is_jitted(compiled):  # NUMBA_DISABLE_JIT is set.
+        return
+    # RuntimeError: no folder is writable. KeyError, OSError: the source is not in a file.
+    with suppress(RuntimeError, KeyError, OSError):
         # Taken at import, since the files may be upgraded before the kernel's first call.
-        stamp = _source_stamp(function.__module__)
-        self._cache_file = _KernelFiles(Path(self.cache_path), name, stamp)
+        stamp, name = _source_stamp(function.__module__), function.__qualname__
+        # Numba names its files after the function, so even its own store never serves stale code.
+        function.__qualname__ = f"{name}_{stamp.hex()[:16]}"
+        try:
+            compiled.enable_caching()
+        finally:
+            function.__qualname__ = name
+        with suppress(AttributeError):
+            _use_our_files(compiled, function, stamp)
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        with suppress(Exception):
-            return super().load_overload(signature, context)
 
-    def save_overload(self, signature: Any, result: Any) -> None:
+def _use_our_files(compiled: Any, function: Callable[..., Any], stamp: bytes) -> None:
+    """Keep Numba's choice of folder and its serialisation, and replace its store."""
+    cache = compiled._cache
+    name = f"{Path(function.__code__.co_filename).stem}.{function.__name__}"
+    files = _KernelFiles(Path(cache.cache_path), name, stamp, numba.core.serialize.dumps)
+    quiet = _never_raising(cache.load_overload), _never_raising(cache.save_overload)
+    cache._cache_file, (cache.load_overload, cache.save_overload) = files, quiet
+
+
+def _never_raising(method: Callable[..., Any]) -> Callable[..., Any]:
+    def call(*arguments: Any) -> Any:
         with suppress(Exception):
-            super().save_overload(signature, result)
+            return method(*arguments)
+
+    return call
 
 
 class _KernelFiles(NamedTuple):
@@ -58,6 +65,7 @@ class _KernelFiles(NamedTuple):
     folder: Path
     name: str
     stamp: bytes
+    dumps: Callable[[Any], bytes]
 
     def load(self, key: Any) -> Any:
         content = self._path(key).read_bytes()
@@ -65,7 +73,7 @@ class _KernelFiles(NamedTuple):
         return pickle.loads(code) if checksum == self._checksum(key, code) else None
 
     def save(self, key: Any, compiled: Any) -> None:
-        path, code = self._path(key), serialize.dumps(compiled)
+        path, code = self._path(key), self.dumps(compiled)
         try:
             path.write_bytes(self._checksum(key, code) + code)
         except OSError:

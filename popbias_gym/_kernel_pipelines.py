@@ -10,18 +10,35 @@ from typing import Any
 
 import numba
 from llvmlite import binding as llvm
-from numba.core.codegen import CPUCodegen, CPUCodeLibrary
 from numba.core.compiler import Compiler
-from numba.core.cpu import CPUContext
+from numba.core.errors import TypingError
 from numba.core.registry import CPUDispatcher
 
-_SKIPPED = ("_optimize_functions", "_optimize_final_module", "_finalize_final_module")
 
+class _Tuned(Compiler):
+    """A pipeline that starts again as Numba's own if `tune`, or what it has changed, fails."""
 
-class _NoUnrolling(Compiler):
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        self._plain = lambda: Compiler(*arguments, **keywords)
+
+    def tune(self, name: str) -> None:
+        raise NotImplementedError
+
     def compile_extra(self, function: Any) -> Any:
+        try:
+            self.tune(function.__qualname__)
+            return super().compile_extra(function)
+        except TypingError:
+            raise
+        except Exception:
+            return self._plain().compile_extra(function)
+
+
+class _NoUnrolling(_Tuned):
+    def tune(self, name: str) -> None:
         codegen = self.state.targetctx.codegen()
-        library = self.state.library = codegen.create_library(function.__qualname__)
+        library = self.state.library = codegen.create_library(name)
         library.enable_object_caching()
 
         def optimise() -> None:
@@ -33,39 +50,43 @@ class _NoUnrolling(Compiler):
             passes.add_refprune_pass()
             passes.run(library._final_module, builder)
 
-        library._optimize_functions, library._optimize_final_module = lambda _: None, optimise
-        return super().compile_extra(function)
+        _replace(library, _optimize_functions=lambda _: None, _optimize_final_module=optimise)
 
 
-class _LinkOnly(Compiler):
-    def compile_extra(self, function: Any) -> Any:
+class _LinkOnly(_Tuned):
+    def tune(self, name: str) -> None:
         context = self.state.targetctx = self.state.targetctx.subtarget()
-        library = self.state.library = context.codegen().create_library(function.__qualname__)
-        library._optimize_functions = library._optimize_final_module = lambda *_: None
-        library._finalize_final_module = lambda: setattr(library, "_finalized", True)
+        library = self.state.library = context.codegen().create_library(name)
+        _replace(
+            library,
+            _optimize_functions=lambda _: None,
+            _optimize_final_module=lambda: None,
+            _finalize_final_module=lambda: _replace(library, _finalized=True),
+        )
         # Numba files a function under its entry point, which must be built in but is never called.
-        context.get_executable = lambda *_: {}.get
-        return super().compile_extra(function)
+        _replace(context, get_executable=lambda *_: {}.get)
 
 
-_SUPPORTED = hasattr(CPUContext, "get_executable") and all(
-    hasattr(CPUCodeLibrary, step) for step in _SKIPPED
-)
-INNER = _LinkOnly if _SUPPORTED else Compiler
-OUTER = _NoUnrolling if _SUPPORTED and hasattr(CPUCodegen, "_pass_builder") else Compiler
+def _replace(target: Any, **attributes: Any) -> None:
+    for name, value in attributes.items():
+        getattr(target, name)  # Raises if Numba no longer has it.
+        setattr(target, name, value)
 
 
-class _TwoFaced(CPUDispatcher):
-    """Python calls this dispatcher itself, and other kernels are handed its twin."""
+INNER: dict[str, Any] = {"pipeline_class": _LinkOnly}
+OUTER: dict[str, Any] = {"pipeline_class": _NoUnrolling}
+
+
+class _WithInnerCopy(CPUDispatcher):
+    """Python calls this dispatcher itself, and other kernels are handed `_inner`."""
 
     @property
     def _numba_type_(self) -> Any:
-        return self._twin._numba_type_ if hasattr(self, "_twin") else super()._numba_type_
+        return self._inner._numba_type_ if hasattr(self, "_inner") else super()._numba_type_
 
 
 def link_only_from_kernels(compiled: Any, options: dict[str, Any]) -> None:
     """Have the kernels that call `compiled` use `INNER` for it."""
-    if _SUPPORTED and isinstance(compiled, CPUDispatcher):
-        inner: Any = options | {"no_cpython_wrapper": True, "pipeline_class": INNER}
-        vars(compiled)["_twin"] = numba.njit(**inner)(compiled.py_func)
-        compiled.__class__ = _TwoFaced
+    if type(compiled) is CPUDispatcher:
+        vars(compiled)["_inner"] = numba.njit(**options | INNER)(compiled.py_func)
+        compiled.__class__ = _WithInnerCopy
