@@ -94,15 +94,13 @@ class PopularityBiasEnv(gym.Env[Observation, Any]):
         simulator = self._simulator
         self._views = [(key, rows[0]) for key, rows in simulator.observed.items()]
         self._blank = dict.fromkeys(self.observation_space.spaces)
-        [(_, self._play, bring_on_users, visitors)] = simulator.shares
-        self._bring_on_users = partial(bring_on_users, visitors)
+        [(_, self._play, next_users, batch)] = simulator.shares
+        self._next_users = partial(next_users, batch)
         self._outcome = simulator.outcomes[0]
-        self._who = simulator.visitors.who[0] if self.world.shows_ids else None
+        self._who = simulator.batch.ids[0] if self.world.shows_ids else None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | dict.fromkeys(
-            ("_views", "_play", "_bring_on_users", "_outcome", "_who")
-        )
+        return vars(self) | dict.fromkeys(("_views", "_play", "_next_users", "_outcome", "_who"))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -146,7 +144,7 @@ class PopularityBiasEnv(gym.Env[Observation, Any]):
             self._simulator = Simulator(self._next_world(), 1)
             self._bind()
         self._simulator.reset(0, self.np_random, start)
-        self._bring_on_users()
+        self._next_users()
         self._round, self._position = 0, self._slate_size
         info = {"regret": 0.0, "expected_utility": 0.0, "position": self._position}
         return self._observe(), {**info, "repaired": False}
@@ -159,7 +157,7 @@ class PopularityBiasEnv(gym.Env[Observation, Any]):
         if self.on_duplicate == "raise":
             self._simulator.refuse_repairs(0, slate)
         self._play(slate)
-        self._bring_on_users()
+        self._next_users()
         _, position, clicks, reward, value, regret, repaired = self._outcome.tolist()
         self._round += 1
         self._position = int(position)

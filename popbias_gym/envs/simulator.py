@@ -12,7 +12,7 @@ from popbias_gym._checks import FlagArray, FloatArray, IntArray
 from popbias_gym._kernel import prefill
 from popbias_gym._limits import MAX_INITIAL_COUNT
 from popbias_gym.model import arrivals
-from popbias_gym.model.availability import WORD_BITS, Availability, offer, repair
+from popbias_gym.model.availability import WORD_BITS, Availability, repair, set_available
 from popbias_gym.model.dynamics import (
     N_OUTCOMES,
     POSITION,
@@ -26,7 +26,7 @@ from popbias_gym.model.popularity import Fading, Popularity, age_items
 from popbias_gym.model.workspace import new_workspace
 from popbias_gym.parallel.threads import side_by_side
 from popbias_gym.worlds.history import History, history_of
-from popbias_gym.worlds.users import Describer, SyntheticUsers
+from popbias_gym.worlds.users import SyntheticUsers, UserLoader
 from popbias_gym.worlds.world import World
 
 # The selections that items start with, and popularity beyond what those earn. Both are (N,).
@@ -38,14 +38,14 @@ class Share(NamedTuple):
 
     Attributes:
         play: Plays a round, on slates from `_checks.item_ids`, flattened.
-        bring_on_users: Settles who comes next and what is available. A second call does no harm.
-            It takes `visitors`, or a copy with other arrays for `Users.PERSONAL`.
+        next_users: Settles who comes next and what is available. A second call does no harm.
+            It takes `batch`, or a copy with other arrays for `Users.PER_USER`.
     """
 
     rows: slice
     play: Callable[[IntArray], None]
-    bring_on_users: Describer
-    visitors: arrivals.Visitors
+    next_users: UserLoader
+    batch: arrivals.UserBatch
 
     def step(self, slates: IntArray | None, features: dict[str, Any]) -> Callable[[], None]:
         """A call that plays any `slates` of the batch, and then fills in its rows of `features`.
@@ -53,9 +53,9 @@ class Share(NamedTuple):
         Little is left for it to do in Python, where threads would wait for one another.
         """
         rows = self.rows
-        visitors = self.visitors._replace(**{key: batch[rows] for key, batch in features.items()})
+        batch = self.batch._replace(**{key: batch[rows] for key, batch in features.items()})
         calls = [] if slates is None else [partial(self.play, slates[rows].ravel())]
-        return partial(_in_turn, calls, self.bring_on_users, visitors)
+        return partial(_in_turn, calls, self.next_users, batch)
 
 
 class Simulator:
@@ -81,9 +81,9 @@ class Simulator:
         self.accumulated = zeros("n_items counts", (2, *self._increment.shape), np.float64)
         self.counts = zeros("n_items counts", (2, n_items), np.float32)
         self.clocks = np.zeros((n_episodes, 2), np.int64)
-        self.visitors = world.users.new_visitors(n_episodes, world._weights, world.shows_features)
+        self.batch = world.users.new_batch(n_episodes, world._weights, world.shows_features)
         if world.n_users is None:
-            self.visitors = self.visitors._replace(who=self.clocks)
+            self.batch = self.batch._replace(ids=self.clocks)
         self.shown = np.full((n_episodes, 2, size), n_items)
         self.selected = np.zeros((n_episodes, 2, size), np.bool_)
         self.outcomes = np.zeros((n_episodes, N_OUTCOMES))
@@ -104,16 +104,16 @@ class Simulator:
     def _bind(self) -> None:
         """Look up once what every step needs. A copy must do so again, as views do not survive."""
         self.shares = [self._share(slice(*ends)) for ends in pairwise(self._edges)]
-        world, visitors = self.world, self.visitors
+        world, batch = self.world, self.batch
         parts = {
             "available": (world.limits_availability, lambda: self.flags[:, RANKER].view(np.int8)),
             "item_age": (world.item_lifetime, lambda: self.age),
             "item_features": (world._shows_item_features, lambda: self.item_features),
-            "popularity_features": (world.shows_features, lambda: visitors.popularity_features),
-            "quality_features": (world.shows_features, lambda: visitors.quality_features),
+            "popularity_features": (world.shows_features, lambda: batch.popularity_features),
+            "quality_features": (world.shows_features, lambda: batch.quality_features),
             "recent_selections": (world.popularity_half_life, lambda: self._recent_seen),
             "selected": (
-                world.choice == "position",
+                world.choice_model.selects_several,
                 lambda: self.selected[:, RANKER].view(np.int8),
             ),
             "selection_counts": (True, lambda: self.counts[:, RANKER]),
@@ -128,19 +128,19 @@ class Simulator:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(_checks.writable(state))
-        visitors = arrivals.Visitors(**_checks.writable(self.visitors._asdict()))
-        self.visitors = visitors if self.world.n_users else visitors._replace(who=self.clocks)
+        batch = arrivals.UserBatch(**_checks.writable(self.batch._asdict()))
+        self.batch = batch if self.world.n_users else batch._replace(ids=self.clocks)
         self._bind()
 
     def _share(self, rows: slice) -> Share:
         world, clocks = self.world, self.clocks[rows]
-        visitors = arrivals.Visitors._make(array[rows] for array in self.visitors)
+        batch = arrivals.UserBatch._make(array[rows] for array in self.batch)
         form = (*world.theta.shape[:-1], world.n_items)
         episodes = Episodes(
             clocks,
-            visitors.who,
-            visitors.quality.reshape(-1, *form),
-            visitors.ceiling.reshape(-1, *form),
+            batch.ids,
+            batch.quality.reshape(-1, *form),
+            batch.ceiling.reshape(-1, *form),
             self.shown[rows],
             self.selected[rows],
             self.outcomes[rows],
@@ -163,29 +163,29 @@ class Simulator:
             availability = Availability(
                 self.flags[rows], self.used[rows], world.candidates or 0, order
             )
-        parts = episodes, valuation, availability, world._choice, popularity
+        parts = episodes, valuation, availability, world.choice_model, popularity
         play = prefill(play_round, *parts, last=np.zeros(0, np.int64))
 
         calls: list[Callable[[], None]] = []
         if world.n_users:
-            calls.append(prefill(arrivals.pick_users, clocks, world.n_users, visitors.who))
+            calls.append(prefill(arrivals.pick_users, clocks, world.n_users, batch.ids))
         if world.item_lifetime:
             assert isinstance(world.users, SyntheticUsers)
-            blend, age = world.users.blend._replace(traits=self.traits[rows]), self.age[rows]
+            mixture, age = world.users.mixture._replace(traits=self.traits[rows]), self.age[rows]
             leave = prefill(age_items, clocks, popularity, age, 1 / world.item_lifetime)
-            enter = prefill(arrivals.draw_new_items, clocks, blend, age, self.item_features[rows])
+            enter = prefill(arrivals.draw_new_items, clocks, mixture, age, self.item_features[rows])
             play = partial(_play_and_replace_items, play, leave, enter)
-            describe: Describer = prefill(
-                arrivals.describe_blended, blend, world._weights, last=visitors
+            load_users: UserLoader = prefill(
+                arrivals.load_synthetic, mixture, world._weights, last=batch
             )
         else:
-            describe = world.users.describer(world._weights, visitors)
+            load_users = world.users.loader(world._weights, batch)
         if world.popularity_half_life:
             calls.append(partial(np.copyto, self._recent_seen[rows], self.recent[rows, RANKER]))
         if availability is not None:
-            calls.append(prefill(offer, clocks, visitors.who, availability))
+            calls.append(prefill(set_available, clocks, batch.ids, availability))
         return Share(
-            rows, play, partial(_in_turn, calls, describe) if calls else describe, visitors
+            rows, play, partial(_in_turn, calls, load_users) if calls else load_users, batch
         )
 
     def observe(self, after: IntArray | None = None) -> dict[str, Any]:
@@ -194,10 +194,10 @@ class Simulator:
         Args:
             after: Slates, shape (B, M), to play first.
         """
-        world, visitors = self.world, self.visitors
+        world, batch = self.world, self.batch
         # Most of an observation is features, so these are written straight into it.
-        personal = world.users.PERSONAL if world.shows_features else ()
-        fresh = {key: np.empty_like(getattr(visitors, key)) for key in personal}
+        personal = world.users.PER_USER if world.shows_features else ()
+        fresh = {key: np.empty_like(getattr(batch, key)) for key in personal}
         side_by_side([share.step(after, fresh) for share in self.shares])
         observation = {
             key: fresh[key].reshape(rows.shape) if key in fresh else rows.copy()
@@ -205,7 +205,7 @@ class Simulator:
         }
         observation["selection"] = self.outcomes[:, SELECTION].astype(np.int64)
         if world.shows_ids:
-            observation["user"] = visitors.who[:, 1].copy()
+            observation["user"] = batch.ids[:, 1].copy()
         return dict(sorted(observation.items()))
 
     def start_from(self, options: Mapping[str, Any] | None) -> Start:
@@ -227,7 +227,7 @@ class Simulator:
         return counts, given["popularity"]
 
     def reset(self, episode: int, rng: np.random.Generator, start: Start) -> None:
-        """Begin one episode anew; `bring_on_users` must follow. It takes one number from `rng`."""
+        """Begin one episode anew; `next_users` must follow. It takes one number from `rng`."""
         world, (counts, popularity) = self.world, start
         self.clocks[episode] = rng.integers(2**63), 0
         self.shown[episode], self.selected[episode] = world.n_items, False
@@ -247,7 +247,7 @@ class Simulator:
         if world._shows_item_features:
             self.item_features[episode] = self._first_item_features
         if isinstance(world.users, SyntheticUsers) and world.item_lifetime:
-            self.traits[episode], self.age[episode] = world.users.blend.traits[0], 0
+            self.traits[episode], self.age[episode] = world.users.mixture.traits[0], 0
 
     def history(self, episode: int) -> History | None:
         """What happened before round 1 of an episode, worked out again from its key."""
@@ -278,11 +278,11 @@ class Simulator:
 
 
 def _in_turn(
-    calls: Sequence[Callable[[], None]], describe: Describer, visitors: arrivals.Visitors
+    calls: Sequence[Callable[[], None]], load_users: UserLoader, batch: arrivals.UserBatch
 ) -> None:
     for call in calls:
         call()
-    describe(visitors)
+    load_users(batch)
 
 
 def _play_and_replace_items(

@@ -36,7 +36,7 @@ def observation_space(world: World) -> spaces.Dict:
         parts["user"] = spaces.Discrete(world.n_users)
     if world.limits_availability:
         parts["available"] = spaces.MultiBinary(n_items)
-    if world.choice == "position":
+    if world.choice_model.selects_several:
         parts["selected"] = spaces.MultiBinary(world.slate_size)
     if world.popularity_half_life:
         parts["recent_selections"] = counts()

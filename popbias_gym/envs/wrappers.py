@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from functools import cached_property
+from functools import lru_cache
 from typing import Any
 
 import gymnasium as gym
@@ -95,12 +95,7 @@ class DiscreteSlates(_SlateWrapper):
 
     def action_masks(self) -> NDArray[np.bool_]:
         """A flag for each slate that shows only available items, or all of them first."""
-        available = _available(self.env, self._n_items)
-        return np.asarray(available[self._slates[:, : available.sum()]].all(1))
-
-    @cached_property
-    def _slates(self) -> IntArray:
-        return np.array(list(itertools.permutations(range(self._n_items), self._slate_size)))
+        return slate_masks(_available(self.env, self._n_items), self._slate_size)
 
 
 class _DictWrapper(gym.ObservationWrapper, RecordConstructorArgs):
@@ -197,6 +192,17 @@ def top_slate(scores: FloatArray, slate_size: int, available: Any = None) -> Int
     """The ids of the highest scores, highest first, with available items before all others."""
     keys = [-scores] if available is None else [-scores, ~available]
     return np.lexsort(keys)[:slate_size]
+
+
+def slate_masks(available: NDArray[np.bool_], slate_size: int) -> NDArray[np.bool_]:
+    """`DiscreteSlates.action_masks` for these available items."""
+    slates = _all_slates(len(available), slate_size)
+    return np.asarray(available[slates[:, : available.sum()]].all(1))
+
+
+@lru_cache(1)
+def _all_slates(n_items: int, slate_size: int) -> IntArray:
+    return np.array(list(itertools.permutations(range(n_items), slate_size)))
 
 
 def numbered_slate(index: int, n_items: int, slate_size: int) -> IntArray:

@@ -23,17 +23,17 @@ from popbias_gym.model.draws import (
 from popbias_gym.model.scores import add_interactions, weigh_features
 
 
-class Visitors(NamedTuple):
+class UserBatch(NamedTuple):
     """The current user of each of B episodes. K is 1, M or M², by the form of the parameters.
 
     Attributes:
-        who: Shape (B, 2): a population's key and the user's id. Endless users go by their
+        ids: Shape (B, 2): a population's key and the user's id. Endless users go by their
             episode's key and their round.
         quality_features: Shape (B, N, d_q); `popularity_features` likewise.
         quality: The true scores, shape (B, K, N); `ceiling` likewise.
     """
 
-    who: IntArray
+    ids: IntArray
     quality_features: FeatureArray
     popularity_features: FeatureArray
     quality: FloatArray
@@ -48,16 +48,16 @@ class Weights(NamedTuple):
     interaction: FloatArray
 
 
-class Blend(NamedTuple):
+class Mixture(NamedTuple):
     """Synthetic users.
 
     Attributes:
         traits: The items' own, for quality and for popularity; shape (1 or B, 2, N·d).
-        recipe: Diversity, confounding, the scale and shift of x_q, and the scale of x_p.
+        settings: Diversity, confounding, the scale and shift of x_q, and the scale of x_p.
     """
 
     traits: FeatureArray
-    recipe: FeatureArray
+    settings: FeatureArray
 
 
 class Factors(NamedTuple):
@@ -85,71 +85,73 @@ class SparseRows(NamedTuple):
 
 
 @lean_kernel
-def pick_users(clocks: IntArray, n_users: int, who: IntArray) -> None:
+def pick_users(clocks: IntArray, n_users: int, ids: IntArray) -> None:
     """Draw an id uniformly for each key and round in `clocks` (B, 2)."""
     for episode in range(len(clocks)):
         stream = round_stream(clocks[episode, 0], clocks[episode, 1], USER)
-        who[episode, 1] = int(uniform(stream, 0) * n_users)
+        ids[episode, 1] = int(uniform(stream, 0) * n_users)
 
 
 @subroutine
-def _score_quality(weights: Weights, visitors: Visitors, episode: int) -> None:
-    features = visitors.quality_features[episode]
+def _score_quality(weights: Weights, batch: UserBatch, episode: int) -> None:
+    features = batch.quality_features[episode]
     for block in range(len(weights.theta)):
-        weigh_features(features, weights.theta[block], visitors.quality[episode, block])
-        add_interactions(features, weights.interaction, visitors.quality[episode, block])
+        weigh_features(features, weights.theta[block], batch.quality[episode, block])
+        add_interactions(features, weights.interaction, batch.quality[episode, block])
 
 
 @subroutine
-def _score(weights: Weights, visitors: Visitors, episode: int) -> None:
-    _score_quality(weights, visitors, episode)
-    features = visitors.popularity_features[episode]
+def _score(weights: Weights, batch: UserBatch, episode: int) -> None:
+    _score_quality(weights, batch, episode)
+    features = batch.popularity_features[episode]
     for block in range(len(weights.phi)):
-        weigh_features(features, weights.phi[block], visitors.ceiling[episode, block])
+        weigh_features(features, weights.phi[block], batch.ceiling[episode, block])
 
 
 @lean_kernel
-def describe_blended(blend: Blend, weights: Weights, visitors: Visitors) -> None:
+def load_synthetic(mixture: Mixture, weights: Weights, batch: UserBatch) -> None:
     """Fill in synthetic users' features and scores."""
-    recipe, who = _unpacked(blend.recipe), visitors.who
-    for episode in range(len(who)):
-        stream = round_stream(who[episode, 0], who[episode, 1], USER)
-        traits = blend.traits[episode if len(blend.traits) > 1 else 0]
+    settings, ids = _unpacked(mixture.settings), batch.ids
+    for episode in range(len(ids)):
+        stream = round_stream(ids[episode, 0], ids[episode, 1], USER)
+        traits = mixture.traits[episode if len(mixture.traits) > 1 else 0]
         own_f, own_h = traits[0], traits[1]
-        x_q, x_p = visitors.quality_features[episode], visitors.popularity_features[episode]
+        x_q, x_p = batch.quality_features[episode], batch.popularity_features[episode]
         if x_q.size == x_p.size:
             flat_q, flat_p = x_q.flat, x_p.flat
             for j in range(len(own_f)):
                 stream += STRIDE
-                flat_q[j], flat_p[j] = _blended(recipe, own_f[j], own_h[j], mixed(stream))
+                flat_q[j], flat_p[j] = _features(settings, own_f[j], own_h[j], mixed(stream))
         else:
             for item in range(len(x_q)):
-                _blend_item(recipe, traits, stream, item, x_q[item], x_p[item])
-        _score(weights, visitors, episode)
+                _fill_item(settings, traits, stream, item, x_q[item], x_p[item])
+        _score(weights, batch, episode)
 
 
 @lean_kernel
-def blend_pairs(
-    blend: Blend, key: int, pairs: IntArray, quality: FeatureArray, popularity: FeatureArray
+def synthetic_pair_features(
+    mixture: Mixture, key: int, pairs: IntArray, quality: FeatureArray, popularity: FeatureArray
 ) -> None:
     """Fill in the features, each (K, d), of K `pairs` of a user's id and an item."""
-    recipe = _unpacked(blend.recipe)
+    settings = _unpacked(mixture.settings)
     for row in range(len(pairs)):
         stream = round_stream(key, pairs[row, 0], USER)
-        _blend_item(recipe, blend.traits[0], stream, pairs[row, 1], quality[row], popularity[row])
+        _fill_item(
+            settings, mixture.traits[0], stream, pairs[row, 1], quality[row], popularity[row]
+        )
 
 
-_Recipe = tuple[np.float32, np.float32, np.float32, np.float32, np.float32]
-
-
-@subroutine
-def _unpacked(recipe: FeatureArray) -> _Recipe:
-    return recipe[0], recipe[1], recipe[2], recipe[3], recipe[4]
+_Settings = tuple[np.float32, np.float32, np.float32, np.float32, np.float32]
 
 
 @subroutine
-def _blend_item(
-    recipe: _Recipe,
+def _unpacked(settings: FeatureArray) -> _Settings:
+    return settings[0], settings[1], settings[2], settings[3], settings[4]
+
+
+@subroutine
+def _fill_item(
+    settings: _Settings,
     traits: FeatureArray,
     stream: np.uint64,
     item: int,
@@ -159,7 +161,9 @@ def _blend_item(
     width = max(len(x_q), len(x_p))
     for k in range(width):
         j = item * width + k
-        quality, popularity = _blended(recipe, traits[0, j], traits[1, j], random_bits(stream, j))
+        quality, popularity = _features(
+            settings, traits[0, j], traits[1, j], random_bits(stream, j)
+        )
         if k < len(x_q):
             x_q[k] = quality
         if k < len(x_p):
@@ -167,10 +171,10 @@ def _blend_item(
 
 
 @subroutine
-def _blended(
-    recipe: _Recipe, own_f: np.float32, own_h: np.float32, bits: np.uint64
+def _features(
+    settings: _Settings, own_f: np.float32, own_h: np.float32, bits: np.uint64
 ) -> tuple[np.float32, np.float32]:
-    w, k, scale, shift, popularity_scale = recipe
+    w, k, scale, shift, popularity_scale = settings
     one = np.float32(1)
     fresh_f, fresh_h = _two_uniforms(bits)
     f = (one - w) * own_f + w * fresh_f
@@ -187,33 +191,33 @@ def _two_uniforms(bits: np.uint64) -> tuple[np.float32, np.float32]:
 
 @lean_kernel
 def draw_new_items(
-    clocks: IntArray, blend: Blend, age: FeatureArray, item_features: FeatureArray
+    clocks: IntArray, mixture: Mixture, age: FeatureArray, item_features: FeatureArray
 ) -> None:
     """Give each item of `age` (B, N) 0 new traits, and the average user's features (B, N, d_q)."""
-    w, _, scale, shift, _ = _unpacked(blend.recipe)
+    w, _, scale, shift, _ = _unpacked(mixture.settings)
     n_items = age.shape[1]
-    width = blend.traits.shape[2] // n_items
+    width = mixture.traits.shape[2] // n_items
     for episode in range(len(clocks)):
         stream = round_stream(clocks[episode, 0], clocks[episode, 1], NEW_ITEMS)
         for item in range(n_items):
             for k in range(0 if age[episode, item] else width):
                 j = item * width + k
                 own_f, own_h = _two_uniforms(random_bits(stream, j))
-                blend.traits[episode, 0, j], blend.traits[episode, 1, j] = own_f, own_h
+                mixture.traits[episode, 0, j], mixture.traits[episode, 1, j] = own_f, own_h
                 if k < item_features.shape[2]:
                     item_features[episode, item, k] = ((1 - w) * own_f + w / 2) * scale + shift
 
 
 @lean_kernel
-def describe_tabled(
-    tables: tuple[FeatureArray, FeatureArray], weights: Weights, visitors: Visitors
+def load_from_tables(
+    tables: tuple[FeatureArray, FeatureArray], weights: Weights, batch: UserBatch
 ) -> None:
     """Copy users' features from tables of shape (users, N, d), and fill in their scores."""
-    for episode in range(len(visitors.who)):
-        user = visitors.who[episode, 1]
-        _copy(tables[0][user], visitors.quality_features[episode])
-        _copy(tables[1][user], visitors.popularity_features[episode])
-        _score(weights, visitors, episode)
+    for episode in range(len(batch.ids)):
+        user = batch.ids[episode, 1]
+        _copy(tables[0][user], batch.quality_features[episode])
+        _copy(tables[1][user], batch.popularity_features[episode])
+        _score(weights, batch, episode)
 
 
 @subroutine
@@ -223,12 +227,12 @@ def _copy(source: FeatureArray, target: FeatureArray) -> None:
 
 
 @lean_kernel
-def describe_factored(factors: Factors, weights: Weights, visitors: Visitors) -> None:
+def load_from_factors(factors: Factors, weights: Weights, batch: UserBatch) -> None:
     """Fill in low-rank users' quality features and quality. Their ceilings never change."""
     users, items, rotation, work = factors
     n_items, rank = items.shape
-    for episode in range(len(visitors.who)):
-        user, features = users[visitors.who[episode, 1]], visitors.quality_features[episode]
+    for episode in range(len(batch.ids)):
+        user, features = users[batch.ids[episode, 1]], batch.quality_features[episode]
         # Four items at a time, so that no addition waits for the one before it.
         for first in range(0, n_items, 4):
             count = min(4, n_items - first)
@@ -239,7 +243,7 @@ def describe_factored(factors: Factors, weights: Weights, visitors: Visitors) ->
                 sums = _rotate(work, rotation, column)
                 for i in range(count):
                     _store_columns(sums[i], features[first + i], column, work[4])
-        _score_quality(weights, visitors, episode)
+        _score_quality(weights, batch, episode)
 
 
 @subroutine
@@ -265,13 +269,13 @@ def _store_columns(lanes: Lanes, row: FeatureArray, column: int, scratch: FloatA
 
 @lean_kernel
 def score_factored(
-    users: FloatArray, theta: FloatArray, items: FloatArray, visitors: Visitors
+    users: FloatArray, theta: FloatArray, items: FloatArray, batch: UserBatch
 ) -> None:
     """Fill in quality alone. `items` is (r, N), and `theta` (K, r) has the rotation folded in."""
-    for episode in range(len(visitors.who)):
-        user = users[visitors.who[episode, 1]]
+    for episode in range(len(batch.ids)):
+        user = users[batch.ids[episode, 1]]
         for block in range(len(theta)):
-            quality = visitors.quality[episode, block]
+            quality = batch.quality[episode, block]
             for item in range(len(quality)):
                 quality[item] = 0.0
             for k in range(len(items)):
@@ -281,10 +285,10 @@ def score_factored(
 
 
 @lean_kernel
-def score_listed(rows: SparseRows, weight: float, who: IntArray, scores: FloatArray) -> None:
+def score_listed(rows: SparseRows, weight: float, ids: IntArray, scores: FloatArray) -> None:
     """Fill `scores` (B, 1, N) with `weight` times each user's row."""
-    for episode in range(len(who)):
-        own, user = scores[episode, 0], who[episode, 1]
+    for episode in range(len(ids)):
+        own, user = scores[episode, 0], ids[episode, 1]
         for item in range(len(own)):
             own[item] = 0.0
         for entry in range(rows.starts[user], rows.starts[user + 1]):

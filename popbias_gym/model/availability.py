@@ -31,7 +31,7 @@ class Availability(NamedTuple):
 
 
 @lean_kernel
-def offer(clocks: IntArray, users: IntArray, availability: Availability) -> None:
+def set_available(clocks: IntArray, users: IntArray, availability: Availability) -> None:
     """Set the flags for the users that have just arrived, whose ids are `users[:, 1]`."""
     flags, used, candidates, order = availability
     for episode in range(len(clocks)):
@@ -41,13 +41,13 @@ def offer(clocks: IntArray, users: IntArray, availability: Availability) -> None
             for item in range(len(own)):
                 own[item] = True
             if used.shape[2]:
-                _strike_out(used[episode, side, users[episode, 1]], own)
+                _remove_used(used[episode, side, users[episode, 1]], own)
             if candidates:
                 _keep_candidates(own, candidates, stream, order)
 
 
 @subroutine
-def _strike_out(words: NDArray[np.uint64], flags: FlagArray) -> None:
+def _remove_used(words: NDArray[np.uint64], flags: FlagArray) -> None:
     for index in range(len(words)):
         word, item = words[index], index * WORD_BITS
         while word:
@@ -70,7 +70,7 @@ def _keep_candidates(flags: FlagArray, count: int, stream: np.uint64, order: Int
 
 
 @subroutine
-def on_offer(
+def available_items(
     availability: Availability | None, episode: int, side: int, slate_size: int
 ) -> tuple[FlagArray | None, int]:
     """One side's flags, or None for all items, and how many positions they can fill."""
@@ -117,6 +117,16 @@ def random_slates(key: int, order: IntArray, slates: IntArray) -> None:
         stream = round_stream(key, user, CANDIDATES)
         for place in range(slates.shape[1]):
             slates[user, place] = _shuffle_into(order, place, stream)
+
+
+@lean_kernel
+def fill_candidate_order(key: int, round_index: int, order: IntArray) -> None:
+    """Fill `order` (N,) with the random order in which a round's candidates are drawn."""
+    stream = round_stream(key, round_index, CANDIDATES)
+    for item in range(len(order)):
+        order[item] = item
+    for place in range(len(order)):
+        _shuffle_into(order, place, stream)
 
 
 @subroutine

@@ -1,10 +1,12 @@
-"""How they choose: the paper's softmax, and the position-based and cascade click models.
+"""How users choose: the paper's softmax, and the position-based and cascade click models.
 
-A new model needs a named tuple here, an entry in `choose`, and one in `slates.fill_best_slate`.
+A new model needs a class here, and an entry in `choose`, in `slates._fill` and in the NumPy model's
+`CHOOSE`. Nothing has a default, so a model that lacks one of these raises an error.
 """
 
 import math
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple, Self, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,37 +17,145 @@ from popbias_gym._kernel import by_variant, lean_kernel, subroutine
 from popbias_gym.model.draws import uniform
 
 
-class Softmax(NamedTuple):
-    """At most one item is selected (paper, Eq. 1). `rank_bias` (M,) includes any intercept."""
+class _Model(ABC):
+    """What differs between choice models. Each is also a named tuple, which kernels can take.
 
-    rank_bias: FloatArray
+    Attributes:
+        name: The value of the keyword `choice`.
+        title: Its name in a sentence.
+        selects_several: Whether a user may select more than one item of a slate.
+        uses_rank_bias: Whether positions act through `rank_bias`, and items share one softmax.
+            Otherwise each item has an attraction, which `link` gives.
+        uses_examination: Whether positions act through `examination`.
+        stops_at_selection: Whether the positions below a selection go unexamined.
+    """
+
+    name: ClassVar[str]
+    title: ClassVar[str]
+    selects_several: ClassVar[bool]
+    uses_rank_bias: ClassVar[bool]
+    uses_examination: ClassVar[bool]
+    stops_at_selection: ClassVar[bool]
+
+    @classmethod
+    @abstractmethod
+    def from_rules(
+        cls, rank_bias: FloatArray, examination: FloatArray, intercept: float, linear: bool
+    ) -> Self:
+        """The model that a world's rules describe. It keeps those that it uses."""
+
+    @property
+    @abstractmethod
+    def offsets(self) -> FloatArray:
+        """What each position adds to a disposition, shape (M,)."""
 
     @property
     def slate_size(self) -> int:
-        return len(self.rank_bias)
+        return len(self.offsets)
+
+    @property
+    @abstractmethod
+    def prominence(self) -> FloatArray:
+        """Each position's weight before anything is selected, at most 1; shape (M,)."""
+
+    @abstractmethod
+    def examined(self, selected: FlagArray) -> FloatArray:
+        """The chance that each position was looked at, given the selections, shape (..., M)."""
 
 
-class PositionBased(NamedTuple):
-    """Each position is selected on its own, with chance `examination` (M,) × attraction."""
+class _SoftmaxFields(NamedTuple):
+    rank_bias: FloatArray
 
+
+class Softmax(_SoftmaxFields, _Model):
+    """At most one item is selected (paper, Eq. 1). `rank_bias` (M,) includes any intercept."""
+
+    name = title = "softmax"
+    uses_rank_bias = True
+    selects_several = uses_examination = stops_at_selection = False
+
+    @classmethod
+    def from_rules(
+        cls, rank_bias: FloatArray, examination: FloatArray, intercept: float, linear: bool
+    ) -> Self:
+        return cls(rank_bias + intercept)
+
+    @property
+    def offsets(self) -> FloatArray:
+        return self.rank_bias
+
+    @property
+    def prominence(self) -> FloatArray:
+        return np.exp(self.rank_bias - self.rank_bias.max())
+
+    def examined(self, selected: FlagArray) -> FloatArray:
+        return np.broadcast_to(1.0, selected.shape)
+
+
+class _PositionBasedFields(NamedTuple):
     examination: FloatArray
     intercept: float
     linear: bool
 
+
+class PositionBased(_PositionBasedFields, _Model):
+    """Each position is selected on its own, with chance `examination` (M,) × attraction."""
+
+    name, title = "position", "position-based"
+    selects_several = uses_examination = True
+    uses_rank_bias = stops_at_selection = False
+
+    @classmethod
+    def from_rules(
+        cls, rank_bias: FloatArray, examination: FloatArray, intercept: float, linear: bool
+    ) -> Self:
+        return cls(examination.copy(), intercept, linear)
+
     @property
-    def slate_size(self) -> int:
-        return len(self.examination)
+    def offsets(self) -> FloatArray:
+        return np.full(len(self.examination), self.intercept)
+
+    @property
+    def prominence(self) -> FloatArray:
+        return self.examination
+
+    def examined(self, selected: FlagArray) -> FloatArray:
+        return np.broadcast_to(self.examination[: selected.shape[-1]], selected.shape)
 
 
-class Cascade(NamedTuple):
-    """The user reads from the top, and stops at the first item that attracts them."""
-
-    slate_size: int
+class _CascadeFields(NamedTuple):
+    n_positions: int
     intercept: float
     linear: bool
 
 
+class Cascade(_CascadeFields, _Model):
+    """The user reads from the top, and stops at the first item that attracts them."""
+
+    name = title = "cascade"
+    stops_at_selection = True
+    selects_several = uses_rank_bias = uses_examination = False
+
+    @classmethod
+    def from_rules(
+        cls, rank_bias: FloatArray, examination: FloatArray, intercept: float, linear: bool
+    ) -> Self:
+        return cls(len(rank_bias), intercept, linear)
+
+    @property
+    def offsets(self) -> FloatArray:
+        return np.full(self.n_positions, self.intercept)
+
+    @property
+    def prominence(self) -> FloatArray:
+        return np.ones(self.n_positions)
+
+    def examined(self, selected: FlagArray) -> FloatArray:
+        return 1.0 * (selected.cumsum(-1) == selected)
+
+
 ChoiceModel = Softmax | PositionBased | Cascade
+CHOICE_MODELS: dict[str, type[ChoiceModel]] = {one.name: one for one in get_args(ChoiceModel)}
 
 
 def selection_probabilities(disposition: ArrayLike) -> FloatArray:

@@ -7,6 +7,7 @@ Flood, 2014).
 
 import numpy as np
 
+from popbias_gym._checks import FloatArray
 from popbias_gym._kernel import lean_kernel, subroutine
 
 # The purposes that a round's draws serve.
@@ -43,3 +44,11 @@ def round_stream(key: int, round_index: int, purpose: int) -> np.uint64:
 def uniform(stream: np.uint64, index: int) -> float:
     """Draw number `index` of a stream, uniform on [0, 1)."""
     return float(random_bits(stream, index) >> np.uint64(11)) * 2.0**-53
+
+
+@lean_kernel
+def fill_uniform(key: int, round_index: int, purpose: int, values: FloatArray) -> None:
+    """Fill `values` with the first draws for one purpose in one round."""
+    stream = round_stream(key, round_index, purpose)
+    for index in range(len(values)):
+        values[index] = uniform(stream, index)

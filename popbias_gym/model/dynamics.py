@@ -1,4 +1,6 @@
-"""One round of the model: for the ranker and for its comparator, in one episode or many.
+"""One round of the model, compiled: for the ranker and its comparator, in one episode or many.
+
+Read `popbias_gym/dynamics/base.py` first, which is the same model in plain NumPy.
 
 A round has four parts, each with a file of its own: who arrives (`arrivals`), what is available
 (`availability`), how they choose (`choice`) and what changes (`popularity`). The first two are
@@ -10,7 +12,7 @@ from typing import NamedTuple
 from popbias_gym._checks import FeatureArray, FlagArray, FloatArray, IntArray
 from popbias_gym._kernel import lean_kernel, subroutine
 from popbias_gym.model import draws
-from popbias_gym.model.availability import Availability, on_offer, repair, use_up
+from popbias_gym.model.availability import Availability, available_items, repair, use_up
 from popbias_gym.model.choice import ChoiceModel, choose
 from popbias_gym.model.draws import round_stream
 from popbias_gym.model.popularity import Popularity, advance, skill
@@ -31,7 +33,7 @@ class Episodes(NamedTuple):
 
     Attributes:
         clocks: Each episode's key and round, shape (B, 2).
-        who: Shape (B, 2), with the users' ids in the second column.
+        ids: Shape (B, 2), with the users' ids in the second column.
         quality: The users' true scores, shape (B, ..., N), in the world's form; `ceiling` likewise.
         shown: Each side's slate, shape (B, 2, M), with N in positions that hold no item.
         selected: Shape (B, 2, M).
@@ -40,7 +42,7 @@ class Episodes(NamedTuple):
     """
 
     clocks: IntArray
-    who: IntArray
+    ids: IntArray
     quality: FloatArray
     ceiling: FloatArray
     shown: IntArray
@@ -76,19 +78,19 @@ def play_round(
     clocks, work = episodes.clocks, episodes.work
     size, n_items = episodes.shown.shape[2], popularity.counts.shape[2]
     for episode in range(len(clocks)):
-        key, round_index, user = clocks[episode, 0], clocks[episode, 1], episodes.who[episode, 1]
+        key, round_index, user = clocks[episode, 0], clocks[episode, 1], episodes.ids[episode, 1]
         quality, ceiling = episodes.quality[episode], episodes.ceiling[episode]
         outcome = episodes.outcomes[episode]
         for side in range(2):
-            whole, selected = episodes.shown[episode, side], episodes.selected[episode, side]
+            padded, selected = episodes.shown[episode, side], episodes.selected[episode, side]
             counts, summed = popularity.counts[episode, side], popularity.accumulated[episode, side]
-            available, count = on_offer(availability, episode, side, size)
-            slate = whole[:count]
+            available, count = available_items(availability, episode, side, size)
+            slate = padded[:count]
             for i in range(size):
-                whole[i] = slates[episode * size + i] if side == RANKER else n_items
+                padded[i] = slates[episode * size + i] if side == RANKER else n_items
                 selected[i] = False
             if side == RANKER:
-                outcome[REPAIRED] = repair(whole, n_items, available)
+                outcome[REPAIRED] = repair(padded, n_items, available)
             else:
                 utility, disposition = episodes.scratch[0], episodes.scratch[1]
                 _comparator_scores(
@@ -96,9 +98,9 @@ def play_round(
                 )
                 fill_best_slate(choice, utility, disposition, available, work, slate)
 
-            worth, appeal = work.items[0, : len(slate)], work.items[1, : len(slate)]
+            utilities, dispositions = work.items[0, : len(slate)], work.items[1, : len(slate)]
             for i, item in enumerate(slate):
-                worth[i], appeal[i] = _present_scores(
+                utilities[i], dispositions[i] = _present_scores(
                     valuation,
                     score_at(quality, slate, i),
                     score_at(ceiling, slate, i),
@@ -106,9 +108,9 @@ def play_round(
                     summed[i if len(summed) > 1 else 0, item],
                 )
             stream = round_stream(key, round_index, draws.SELECTION)
-            value = choose(choice, worth, appeal, stream, selected)
+            value = choose(choice, utilities, dispositions, stream, selected)
             if side == RANKER:
-                _record(outcome, slate, worth, selected, n_items)
+                _record(outcome, slate, utilities, selected, n_items)
                 outcome[EXPECTED_UTILITY] = value
             else:
                 outcome[REGRET] = value - outcome[EXPECTED_UTILITY]
@@ -125,8 +127,8 @@ def _present_scores(
 ) -> tuple[float, float]:
     """An item's utility and disposition, from its selections and its summed increments."""
     popularity = summed if summed < ceiling else ceiling
-    merit = quality + valuation.skill_gain * skill(count, valuation.skill_selections)
-    return merit + valuation.popularity_utility * popularity, merit + popularity
+    quality += valuation.skill_gain * skill(count, valuation.skill_selections)
+    return quality + valuation.popularity_utility * popularity, quality + popularity
 
 
 @subroutine
@@ -140,8 +142,8 @@ def _comparator_scores(
     disposition: FloatArray,
 ) -> None:
     if not valuation.myopic:
-        worth, gain = valuation.popularity_utility, valuation.skill_gain
-        saturate(quality, ceiling, worth, gain, utility, disposition)
+        weight, gain = valuation.popularity_utility, valuation.skill_gain
+        saturate(quality, ceiling, weight, gain, utility, disposition)
         return
     for item in range(len(counts)):
         utility.flat[item], disposition.flat[item] = _present_scores(

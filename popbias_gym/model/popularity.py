@@ -10,7 +10,7 @@ from popbias_gym._kernel import lean_kernel, subroutine
 from popbias_gym.model.draws import DEPARTURES, round_stream, uniform
 
 # Fading stops at 0 from here, as arithmetic on subnormal numbers is many times slower.
-_FORGOTTEN = 1e-30
+_UNDERFLOW = 1e-30
 
 
 class Extras(NamedTuple):
@@ -108,8 +108,8 @@ def _fade(
         if fading.logarithmic and count > 0:
             # It is the count under the logarithm that fades.
             summed += increment[item] * (math.log1p(count) - decay * math.log1p(recent[item]))
-        accumulated[item] = summed if summed > _FORGOTTEN else 0.0
-        recent[item] = count if count > _FORGOTTEN else 0.0
+        accumulated[item] = summed if summed > _UNDERFLOW else 0.0
+        recent[item] = count if count > _UNDERFLOW else 0.0
 
 
 @subroutine

@@ -54,7 +54,7 @@ def _context_of(seen: dict[str, Any], simulator: Simulator) -> Context:
 
 
 def _fresh_reader(seen: dict[str, Any], simulator: Simulator) -> Reader:
-    shows_ids, who = simulator.world.shows_ids, simulator.visitors.who[0].data
+    shows_ids, who = simulator.world.shows_ids, simulator.batch.ids[0].data
     views = _context_of(seen, simulator)
     if views.available is not None:
         views.available = simulator.available(0)
@@ -73,7 +73,7 @@ def _fresh_reader(seen: dict[str, Any], simulator: Simulator) -> Reader:
 
 
 def _refilling_reader(seen: dict[str, Any], simulator: Simulator) -> Reader:
-    shows_ids, who = simulator.world.shows_ids, simulator.visitors.who[0].data
+    shows_ids, who = simulator.world.shows_ids, simulator.batch.ids[0].data
     held = {key: row.copy() for key, row in seen.items() if key not in ("slate", "selected")}
     context, pairs = _context_of(held, simulator), [(held[k].data, seen[k].data) for k in held]
 
@@ -100,4 +100,4 @@ def _teacher(ranker: Ranker, simulator: Simulator) -> Teacher:
         ranker.update(context, slate, selection if selection < n_items else None)
 
     usual = getattr(ranker.update_round, "__func__", None) is Ranker.update_round
-    return single if usual and world.choice != "position" else whole
+    return single if usual and not world.choice_model.selects_several else whole

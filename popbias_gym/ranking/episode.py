@@ -109,9 +109,9 @@ def run_episode(
     outcome = simulator.outcomes[0]
     last_shown, last_selected = simulator.shown[0], simulator.selected[0]
     # A memoryview is quicker than an array to read or write one number.
-    last, who, user_log = outcome.data, simulator.visitors.who[0].data, users.data
+    last, who, user_log = outcome.data, simulator.batch.ids[0].data, users.data
     items, items_leave = _Catalogue(world), world.item_lifetime
-    [(_, play, bring_on_users, visitors)], index = simulator.shares, -1
+    [(_, play, next_users, batch)], index = simulator.shares, -1
     try:
         if ranker.needs_world:
             ranker._summed_increments = simulator.accumulated[0, RANKER]
@@ -130,7 +130,7 @@ def run_episode(
                 if on_duplicate == "raise":
                     raise RankerError(index + 1, f"bad slate: {_fault(slate.tolist())}")
                 slate = last_shown[RANKER].copy()
-            bring_on_users(visitors)
+            next_users(batch)
             outcomes[index], shown[index], selected[index] = outcome, last_shown, last_selected
             if items_leave:
                 items.note_arrivals(index + 1, simulator)
@@ -145,6 +145,7 @@ def run_episode(
         vars(ranker).pop("_summed_increments", None)
 
     items.renumber(shown)
+    outcomes[list(ranker._repaired_rounds), dynamics.REPAIRED] = True
     return Episode(
         regret=outcomes[:, dynamics.REGRET].copy(),
         expected_utility=outcomes[:, dynamics.EXPECTED_UTILITY].copy(),

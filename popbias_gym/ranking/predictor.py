@@ -154,7 +154,7 @@ def _observed_shapes(problem: Problem) -> dict[str, tuple[int, ...]]:
         "popularity_features": (popularity, problem.shows_features),
         "user": ((), problem.shows_ids),
         "available": (items, problem.limits_availability),
-        "selected": (positions, problem.choice == "position"),
+        "selected": (positions, problem.choice_model.selects_several),
         "recent_selections": (items, problem.popularity_half_life),
         "item_features": (quality, problem._shows_item_features),
         "item_age": (items, problem.item_lifetime),

@@ -1,7 +1,7 @@
 """The interface that every ranker has."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -47,6 +47,8 @@ class Ranker(ABC):
     world: World
     # Whether `predict` may join an episode part-way without a reset, as a loaded ranker does.
     _underway = False
+    # The rounds of this episode, from 0, in which the ranker has itself repaired a model's slate.
+    _repaired_rounds: Sequence[int] = ()
     # Whether no method keeps or changes what it is given, and slates are always sound int64 arrays.
     # `run_episode` then spares a built-in ranker the copies and checks that others get.
     _trustworthy: ClassVar[bool] = False

@@ -55,5 +55,5 @@ def _random_history(world: World, key: int) -> History:
         rows = slice(first, first + stride)
         quality, ceiling = world._scores(*world.users.pair_features(pairs[rows]))
         disposition[rows] = quality + np.minimum(ceiling, 0)
-    choose_alone(world._choice, int(for_choices), disposition.reshape(shape), selected)
+    choose_alone(world.choice_model, int(for_choices), disposition.reshape(shape), selected)
     return History(users, slates.ravel(), positions, selected.ravel())

@@ -9,8 +9,8 @@ from popbias_gym import _checks
 from popbias_gym._checks import FeatureArray, FloatArray, IntArray
 from popbias_gym._kernel import prefill
 from popbias_gym._limits import MAX_ITEMS
-from popbias_gym.model.arrivals import SparseRows, Visitors, Weights, score_listed
-from popbias_gym.worlds.users import Describer, Features, Users
+from popbias_gym.model.arrivals import SparseRows, UserBatch, Weights, score_listed
+from popbias_gym.worlds.users import Features, UserLoader, Users
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,23 +77,23 @@ class ListedUsers(Users):
     def sizes(self) -> tuple[int, int, int]:
         return self.ceilings.shape[1], 1, 1
 
-    def _features(self, who: IntArray) -> Features:
-        users = who[:, 1]
+    def _features(self, ids: IntArray) -> Features:
+        users = ids[:, 1]
         quality = self._matrix()[users].toarray()
         ceiling = self.ceilings[users % len(self.ceilings)]
         return quality[..., None].astype(np.float32), ceiling[..., None].astype(np.float32)
 
-    def describer(self, weights: Weights, visitors: Visitors) -> Describer:
+    def loader(self, weights: Weights, batch: UserBatch) -> UserLoader:
         rows, phi = SparseRows(self.starts, self.columns, self.values), weights.phi.item()
-        score = prefill(score_listed, rows, weights.theta.item(), visitors.who, visitors.quality)
-        visitors.ceiling[:] = phi * self.ceilings[0]
+        score = prefill(score_listed, rows, weights.theta.item(), batch.ids, batch.quality)
+        batch.ceiling[:] = phi * self.ceilings[0]
 
-        def describe(visitors: Visitors) -> None:
+        def load_users(batch: UserBatch) -> None:
             score()
             if len(self.ceilings) > 1:
-                np.multiply(self.ceilings[visitors.who[:, 1]], phi, out=visitors.ceiling[:, 0])
+                np.multiply(self.ceilings[batch.ids[:, 1]], phi, out=batch.ceiling[:, 0])
 
-        return describe
+        return load_users
 
     def needs_features(self, weights: Weights) -> bool:
         return False

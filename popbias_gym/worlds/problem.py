@@ -74,7 +74,7 @@ class Problem(Rules):
 
     @property
     def choice_model(self) -> ChoiceModel:
-        """How users choose, as compiled code takes it."""
+        """How users choose."""
         return self._choice_model(self.rank_bias)
 
     def best_slate(
@@ -89,7 +89,7 @@ class Problem(Rules):
         """
         scores = checked_scores(utility, disposition, self.slate_size)
         flags = _checks.item_flags("available", available, scores[0].shape[-1])
-        if scores[0].ndim > 1 and (flags is not None or self.choice != "softmax"):
+        if scores[0].ndim > 1 and (flags is not None or not self.choice_model.uses_rank_bias):
             raise ValueError(
                 f"utility has shape {scores[0].shape}; with available items or "
                 f"choice={self.choice!r}, give one value for each item"

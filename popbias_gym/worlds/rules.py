@@ -9,9 +9,7 @@ import numpy as np
 from popbias_gym import _checks
 from popbias_gym._checks import FloatArray
 from popbias_gym._limits import MAX_ITEMS
-from popbias_gym.model.choice import Cascade, ChoiceModel, PositionBased, Softmax
-
-CHOICES = ("softmax", "position", "cascade")
+from popbias_gym.model.choice import CHOICE_MODELS, ChoiceModel
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -86,22 +84,20 @@ class Rules:
         return {k: v for k, v in rules.items() if isinstance(v, np.ndarray) or v != usual[k]}
 
     def _choice_model(self, rank_bias: FloatArray) -> ChoiceModel:
-        linear = self.link == "linear"
-        if self.examination is not None:
-            return PositionBased(self.examination.copy(), self.intercept, linear)
-        if self.choice == "cascade":
-            return Cascade(len(rank_bias), self.intercept, linear)
-        return Softmax(rank_bias + self.intercept)
+        examination = np.ones(len(rank_bias)) if self.examination is None else self.examination
+        rules = rank_bias, examination, self.intercept, self.link == "linear"
+        return CHOICE_MODELS[self.choice].from_rules(*rules)
 
     def _check_rules(self, n_items: int, slate_size: int) -> None:
         """Check each rule, and put it in its plain form."""
         own = vars(self)
         _checks.one_of("observe", self.observe, ("features", "ids", "both"))
-        _checks.one_of("choice", self.choice, CHOICES)
+        _checks.one_of("choice", self.choice, CHOICE_MODELS)
         _checks.one_of("link", self.link, ("logistic", "linear"))
-        if self.link == "linear" and self.choice == "softmax":
+        model = CHOICE_MODELS[self.choice]
+        if self.link == "linear" and model.uses_rank_bias:
             raise ValueError('link="linear" needs choice="position" or "cascade"; set that too')
-        own["examination"] = _examination(self.examination, self.choice, slate_size)
+        own["examination"] = _examination(self.examination, model, slate_size)
         own["intercept"] = _checks.number("intercept", self.intercept)
         own["repeats"] = _checks.flag("repeats", self.repeats)
         if self.candidates is not None:
@@ -125,11 +121,11 @@ def usual_examination(slate_size: int) -> FloatArray:
     return 1 / np.log2(np.arange(slate_size) + 2)
 
 
-def _examination(given: Any, choice: str, slate_size: int) -> FloatArray | None:
-    if choice != "position":
+def _examination(given: Any, model: type[ChoiceModel], slate_size: int) -> FloatArray | None:
+    if not model.uses_examination:
         if given is not None:
             raise ValueError(
-                f'examination cannot take effect with choice={choice!r}; set choice="position"'
+                f'examination cannot take effect with choice={model.name!r}; set choice="position"'
             )
         return None
     if given is None:

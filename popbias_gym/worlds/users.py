@@ -15,19 +15,19 @@ from popbias_gym._kernel import prefill
 from popbias_gym._lanes import LANES
 from popbias_gym._limits import MAX_FEATURES, MAX_USERS
 from popbias_gym.model import arrivals
-from popbias_gym.model.arrivals import Blend, Factors, Visitors, Weights
+from popbias_gym.model.arrivals import Factors, Mixture, UserBatch, Weights
 from popbias_gym.model.scores import item_scores
 from popbias_gym.worlds.frozen import Frozen
 
 Features = tuple[FeatureArray, FeatureArray]
-Describer = Callable[[Visitors], None]
+UserLoader = Callable[[UserBatch], None]
 
 
 class Users(Frozen, ABC):
     """A distribution over users."""
 
-    # The features that differ from user to user, which a describer writes at every call.
-    PERSONAL: ClassVar[tuple[str, ...]] = ("quality_features", "popularity_features")
+    # The features that differ from user to user, which a loader writes at every call.
+    PER_USER: ClassVar[tuple[str, ...]] = ("quality_features", "popularity_features")
 
     @property
     @abstractmethod
@@ -45,10 +45,10 @@ class Users(Frozen, ABC):
         return 1.0, 1.0
 
     @abstractmethod
-    def describer(self, weights: Weights, visitors: Visitors) -> Describer:
-        """A quick function that fills in `visitors` for whoever `visitors.who` then names.
+    def loader(self, weights: Weights, batch: UserBatch) -> UserLoader:
+        """A quick function that fills in `batch` for the users that `batch.ids` then names.
 
-        It must be called on `visitors`, or on a copy with other arrays for the `PERSONAL` features.
+        It must be called on `batch`, or on a copy with other arrays for the `PER_USER` features.
         """
 
     def needs_features(self, weights: Weights) -> bool:
@@ -67,17 +67,17 @@ class Users(Frozen, ABC):
     def largest_ceiling(self, phi: FloatArray) -> float:
         """The largest x_p·φ over users and items, for φ of shape (d_p,)."""
 
-    def new_visitors(self, count: int, weights: Weights, with_features: bool) -> Visitors:
-        """Arrays for a describer to fill. Features that are not needed get none."""
+    def new_batch(self, count: int, weights: Weights, with_features: bool) -> UserBatch:
+        """Arrays for a loader to fill. Features that are not needed get none."""
         n_items, *widths = self.sizes
         if not (with_features or self.needs_features(weights)):
             widths = [0, 0]
         _checks.fits_in_memory("users × items × features", count * n_items * sum(widths))
         _checks.fits_in_memory("users × items × scores", count * n_items * len(weights.theta))
         quality, popularity = (np.zeros((count, n_items, width), np.float32) for width in widths)
-        who = np.full((count, 2), (self._key, 0), np.int64)
-        return Visitors(
-            who, quality, popularity, *np.zeros((2, count, len(weights.theta), n_items))
+        ids = np.full((count, 2), (self._key, 0), np.int64)
+        return UserBatch(
+            ids, quality, popularity, *np.zeros((2, count, len(weights.theta), n_items))
         )
 
     def sample(self, count: int, seed: int = 0) -> Features:
@@ -88,21 +88,21 @@ class Users(Frozen, ABC):
         """As `sample`, for the members of a finite population that have these ids."""
         return self._features(np.column_stack([np.full(len(ids), self._key), ids]))
 
-    def _features(self, who: IntArray) -> Features:
+    def _features(self, ids: IntArray) -> Features:
         _, quality_width, popularity_width = self.sizes
         none = Weights(np.empty((0, quality_width)), np.empty((0, popularity_width)), np.empty(0))
-        visitors = self.new_visitors(len(who), none, with_features=True)._replace(who=who)
-        self.describer(none, visitors)(visitors)
-        return visitors.quality_features, visitors.popularity_features
+        batch = self.new_batch(len(ids), none, with_features=True)._replace(ids=ids)
+        self.loader(none, batch)(batch)
+        return batch.quality_features, batch.popularity_features
 
     def _sampled_ids(self, count: int, seed: int) -> IntArray:
-        """`Visitors.who` for the first rounds of the episode whose key is `seed`."""
+        """`UserBatch.ids` for the first rounds of the episode whose key is `seed`."""
         clocks = np.column_stack([np.full(count, seed, np.int64), np.arange(count)])
         if self.count is None:
             return clocks
-        who = np.full((count, 2), self._key, np.int64)
-        arrivals.pick_users(clocks, self.count, who)
-        return who
+        ids = np.full((count, 2), self._key, np.int64)
+        arrivals.pick_users(clocks, self.count, ids)
+        return ids
 
     @property
     def _key(self) -> int:
@@ -112,7 +112,7 @@ class Users(Frozen, ABC):
 
 @dataclass(frozen=True, eq=False)
 class SyntheticUsers(Users):
-    """Users who are each a blend of the items' own traits and fresh uniform draws.
+    """Users who are each a mixture of the items' own traits and fresh uniform draws.
 
     On a unit scale, with w the diversity and k the confounding,
     f = (1−w)·quality_traits + w·draw and h = (1−k)·((1−w)·popularity_traits + w·draw) + k·f.
@@ -162,33 +162,33 @@ class SyntheticUsers(Users):
         return zlib.crc32(self.quality_traits[0].astype("<f4").tobytes())
 
     @cached_property
-    def _recipe(self) -> FeatureArray:
+    def _settings(self) -> FeatureArray:
         """w, k, the scale and shift of x_q, and the scale of x_p."""
         quality, popularity = (max(width, 1) ** -0.5 for width in self.sizes[1:])
         scaling = (2, -1, 1) if self.signed else (quality, 0, popularity)
         return np.array([self.diversity, self.confounding, *scaling], np.float32)
 
     @property
-    def blend(self) -> Blend:
+    def mixture(self) -> Mixture:
         """These users as the kernels take them."""
         traits = np.stack([self.quality_traits, self.popularity_traits])
-        return Blend(traits.reshape(1, 2, self.quality_traits.size), self._recipe.copy())
+        return Mixture(traits.reshape(1, 2, self.quality_traits.size), self._settings.copy())
 
-    def describer(self, weights: Weights, visitors: Visitors) -> Describer:
-        return prefill(arrivals.describe_blended, self.blend, weights, last=visitors)
+    def loader(self, weights: Weights, batch: UserBatch) -> UserLoader:
+        return prefill(arrivals.load_synthetic, self.mixture, weights, last=batch)
 
     def pair_features(self, pairs: IntArray) -> Features:
         quality, popularity = (np.empty((len(pairs), d), np.float32) for d in self.sizes[1:])
-        arrivals.blend_pairs(self.blend, self._key, pairs, quality, popularity)
+        arrivals.synthetic_pair_features(self.mixture, self._key, pairs, quality, popularity)
         return quality, popularity
 
     def mean_quality_features(self) -> FeatureArray:
-        diversity, _, scale, shift, _ = self._recipe
+        diversity, _, scale, shift, _ = self._settings
         traits = self.quality_traits[:, : self.n_quality_features]
         return (((1 - diversity) * traits + diversity / 2) * scale + shift).astype(np.float32)
 
     def largest_ceiling(self, phi: FloatArray) -> float:
-        return float(np.maximum(phi, 0).sum()) * float(self._recipe[-1])
+        return float(np.maximum(phi, 0).sum()) * float(self._settings[-1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -221,9 +221,9 @@ class TableUsers(Users):
     def count(self) -> int:
         return len(self.quality_features)
 
-    def describer(self, weights: Weights, visitors: Visitors) -> Describer:
+    def loader(self, weights: Weights, batch: UserBatch) -> UserLoader:
         tables = self.quality_features, self.popularity_features
-        return prefill(arrivals.describe_tabled, tables, weights, last=visitors)
+        return prefill(arrivals.load_from_tables, tables, weights, last=batch)
 
     def pair_features(self, pairs: IntArray) -> Features:
         users, items = pairs.T
@@ -249,7 +249,7 @@ class FactorUsers(Users):
         popularity_features: The same for every user, shape (N, d_p).
     """
 
-    PERSONAL = ("quality_features",)
+    PER_USER = ("quality_features",)
 
     user_factors: FloatArray
     item_factors: FloatArray
@@ -292,16 +292,16 @@ class FactorUsers(Users):
     def needs_features(self, weights: Weights) -> bool:
         return len(weights.interaction) > 0
 
-    def describer(self, weights: Weights, visitors: Visitors) -> Describer:
-        visitors.ceiling[:] = item_scores(self.popularity_features.copy(), weights.phi)
+    def loader(self, weights: Weights, batch: UserBatch) -> UserLoader:
+        batch.ceiling[:] = item_scores(self.popularity_features.copy(), weights.phi)
         users, items = self.user_factors, self.item_factors
-        if not visitors.quality_features.size + visitors.popularity_features.size:
+        if not batch.quality_features.size + batch.popularity_features.size:
             folded = item_scores(self.rotation.copy(), weights.theta)
-            return prefill(arrivals.score_factored, users, folded, items.T.copy(), last=visitors)
-        visitors.popularity_features[:] = self.popularity_features
+            return prefill(arrivals.score_factored, users, folded, items.T.copy(), last=batch)
+        batch.popularity_features[:] = self.popularity_features
         rotation = np.pad(self.rotation, ((0, 0), (0, -len(self.rotation) % LANES)))
         factors = Factors(users, items, rotation, np.zeros((5, rotation.shape[1])))
-        return prefill(arrivals.describe_factored, factors, weights, last=visitors)
+        return prefill(arrivals.load_from_factors, factors, weights, last=batch)
 
     def pair_features(self, pairs: IntArray) -> tuple[FloatArray, FeatureArray]:
         users, items = pairs.T

@@ -13,7 +13,7 @@ from popbias_gym import _checks
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
 from popbias_gym._files import PathLike
 from popbias_gym._limits import MAX_HORIZON, MAX_SLATE_SIZE
-from popbias_gym.model.arrivals import Visitors, Weights
+from popbias_gym.model.arrivals import UserBatch, Weights
 from popbias_gym.model.choice import ChoiceModel
 from popbias_gym.model.scores import PARAMETER_FORMS, form_shape, item_scores
 from popbias_gym.model.slates import best_available, saturated_scores
@@ -24,7 +24,7 @@ from popbias_gym.worlds.increments import Increments
 from popbias_gym.worlds.listed_users import ListedUsers
 from popbias_gym.worlds.problem import Problem
 from popbias_gym.worlds.rules import RULES, Rules
-from popbias_gym.worlds.users import Describer, TableUsers, Users
+from popbias_gym.worlds.users import TableUsers, UserLoader, Users
 
 DEFAULT_HORIZON = 10_000
 
@@ -99,7 +99,7 @@ class World(Rules, Frozen):
         _ = self.problem  # Making it checks the sizes against their limits.
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_one_visitor"}
+        return {name: value for name, value in vars(self).items() if name != "_single_user"}
 
     def _checked_pairs(self) -> IntArray | None:
         if self.rated_pairs is None:
@@ -256,8 +256,13 @@ class World(Rules, Frozen):
         return Weights(theta.reshape(blocks, -1), phi.reshape(blocks, -1), products)
 
     @cached_property
-    def _choice(self) -> ChoiceModel:
+    def choice_model(self) -> ChoiceModel:
+        """How users choose."""
         return self._choice_model(self.rank_bias)
+
+    @property
+    def _choice(self) -> ChoiceModel:
+        return self.choice_model
 
     @property
     def problem(self) -> Problem:
@@ -329,16 +334,16 @@ class World(Rules, Frozen):
         """As `scores`, for the user with this id."""
         if self.n_users is None:
             raise ValueError("this world's users are endless and have no ids; set n_users")
-        visitors, describe = self._one_visitor
-        visitors.who[0, 1] = _checks.whole_number("user", user, 0, self.n_users - 1)
-        describe(visitors)
+        batch, load_users = self._single_user
+        batch.ids[0, 1] = _checks.whole_number("user", user, 0, self.n_users - 1)
+        load_users(batch)
         form = (*self.theta.shape[:-1], self.n_items)
-        return visitors.quality.reshape(form).copy(), visitors.ceiling.reshape(form).copy()
+        return batch.quality.reshape(form).copy(), batch.ceiling.reshape(form).copy()
 
     @cached_property
-    def _one_visitor(self) -> tuple[Visitors, Describer]:
-        visitors = self.users.new_visitors(1, self._weights, self.shows_features)
-        return visitors, self.users.describer(self._weights, visitors)
+    def _single_user(self) -> tuple[UserBatch, UserLoader]:
+        batch = self.users.new_batch(1, self._weights, self.shows_features)
+        return batch, self.users.loader(self._weights, batch)
 
     def quality_slate(
         self, quality_features: ArrayLike, popularity_features: ArrayLike
@@ -357,7 +362,7 @@ class World(Rules, Frozen):
     def _best_slate(
         self, utility: FloatArray, disposition: FloatArray, available: FlagArray | None = None
     ) -> IntArray:
-        return best_available(self._choice, utility, disposition, available)
+        return best_available(self.choice_model, utility, disposition, available)
 
     def __repr__(self) -> str:
         return f"World(name={self.name!r}, n_items={self.n_items}, slate_size={self.slate_size})"
@@ -382,7 +387,7 @@ def slate_size_of(keywords: dict[str, Any]) -> Any:
 
 def check_rank_bias_acts(world: World, keywords: dict[str, Any]) -> None:
     """Refuse a `rank_bias` among the keywords if the world's choice model has no use for it."""
-    if "rank_bias" in keywords and world.choice != "softmax":
+    if "rank_bias" in keywords and not world.choice_model.uses_rank_bias:
         raise ValueError(
             f"rank_bias cannot take effect with choice={world.choice!r}; give slate_size, or "
             'examination with choice="position"'

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import softmax
 
-from popbias_gym import selection_probabilities
+from popbias_gym import make_world, selection_probabilities
 
 
 @given(st.lists(st.floats(-1000, 1000), min_size=1, max_size=8))
@@ -22,3 +22,20 @@ def test_a_disposition_of_one_is_selected_with_chance_e_over_one_plus_e():
 def test_bad_dispositions_are_refused(bad):
     with pytest.raises(ValueError, match="disposition"):
         selection_probabilities(bad)
+
+
+@pytest.mark.parametrize(
+    ("rules", "offsets", "prominence", "examined"),
+    [
+        ({"rank_bias": [0, np.log(2), 0]}, [-1, np.log(2) - 1, -1], [0.5, 1, 0.5], [1, 1, 1]),
+        ({"choice": "position", "examination": [1, 0.2, 0]}, [-1] * 3, [1, 0.2, 0], [1, 0.2, 0]),
+        ({"choice": "cascade"}, [-1] * 3, [1, 1, 1], [1, 1, 0]),
+    ],
+)
+def test_a_world_and_its_problem_say_how_positions_act(rules, offsets, prominence, examined):
+    world = make_world(intercept=-1, **rules)
+    for model in (world.choice_model, world.problem.choice_model):
+        assert (model.name, model.slate_size) == (world.choice, 3)
+        assert model.offsets == pytest.approx(offsets)
+        assert model.prominence == pytest.approx(prominence)
+        assert model.examined(np.array([[False, True, False]])).tolist() == [examined]
