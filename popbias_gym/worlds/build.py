@@ -1,15 +1,20 @@
 """From the env's keywords to a world."""
 
 import os
+import sys
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from itertools import takewhile
+from traceback import walk_stack
 from typing import Any
 
 import numpy as np
 
 from popbias_gym import _checks
 from popbias_gym._files import PathLike
-from popbias_gym.data.messages import counted
+from popbias_gym.data.messages import DataWarning, counted, how_to_set
+from popbias_gym.model.choice import CHOICE_MODELS
 from popbias_gym.worlds import returning
 from popbias_gym.worlds.increments import Increments
 from popbias_gym.worlds.rules import RULES, usual_examination
@@ -30,7 +35,7 @@ _RECIPE_KEYWORDS = (
     "user_diversity",
     "confounding",
 )
-_RATINGS_KEYWORDS = ("n_items", "n_features", "titles", "columns", "feedback", "layout")
+_RATINGS_KEYWORDS = ("n_items", "n_features", "tastes", "titles", "columns", "feedback", "layout")
 # Keywords that change any finished world; the second set is by the name it has in `Increments`.
 _WORLD_KEYWORDS = ("horizon", "rank_bias", "popularity_utility", "skill_gain", "skill_selections")
 _INCREMENT_KEYWORDS = {
@@ -94,7 +99,10 @@ def make_world(
         )
         if "slate_size" in given:
             base = replace(base, rank_bias=default_rank_bias(given["slate_size"]))
-        return _override(base, given, "ratings=")
+        made = _override(base, given, "ratings=")
+        if made.shows_ids and overrides.get("tastes") is None:
+            _warn_of_default_tastes()
+        return made
     name = _checks.one_of("scenario", "paper" if scenario is None else scenario, SCENARIOS)
     rules: Mapping[str, Any] = {}
     if name in RECIPES:
@@ -117,6 +125,19 @@ def spelt_out(keywords: Mapping[str, Any]) -> dict[str, Any]:
     parts = {name: getattr(whole, part) for name, part in _INCREMENT_KEYWORDS.items()}
     given = {name: value for name, value in keywords.items() if value is not None}
     return {**parts, **given, "popularity_increment": whole.own}
+
+
+def _warn_of_default_tastes() -> None:
+    """Warn at the first caller outside this package and Gymnasium."""
+    callers = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe()))
+    ours = takewhile(lambda name: name.partition(".")[0] in ("popbias_gym", "gymnasium"), callers)
+    warnings.warn(
+        "tastes is not given, so quality is the factors' prediction alone, which can favour the "
+        "most popular list far more than real users do. To compare recommenders, give "
+        f"{how_to_set('tastes', 'behaviour')}; to keep this world, give tastes='ratings'",
+        DataWarning,
+        stacklevel=1 + len(list(ours)),
+    )
 
 
 def _take(given: dict[str, Any], names: Any) -> dict[str, Any]:
@@ -173,17 +194,22 @@ def _override(
 
 def _with_what_follows(world: World, changes: dict[str, Any], slate_size: Any) -> dict[str, Any]:
     """`changes`, with the world's attributes that must change along with them."""
-    choice = changes.get("choice", world.choice)
+    choice = _checks.one_of("choice", changes.get("choice", world.choice), CHOICE_MODELS)
+    model = CHOICE_MODELS[choice]
     if "rank_bias" in changes:
         changes["rank_bias"] = np.atleast_1d(changes["rank_bias"])
     elif slate_size not in (None, world.slate_size):
-        if choice == "softmax":
+        if model.uses_rank_bias:
             raise ValueError(
                 "slate_size cannot take effect alone with this world, which has a rank bias for "
                 f"{world.slate_size} positions; give rank_bias too"
             )
         changes["rank_bias"] = default_rank_bias(slate_size)
-        if choice == "position" and world.examination is not None and "examination" not in changes:
+        if (
+            model.uses_examination
+            and world.examination is not None
+            and "examination" not in changes
+        ):
             if not np.array_equal(world.examination, usual_examination(world.slate_size)):
                 raise ValueError(
                     "slate_size cannot take effect alone with this world, which has chances of "
@@ -192,7 +218,7 @@ def _with_what_follows(world: World, changes: dict[str, Any], slate_size: Any) -
             changes["examination"] = None
     if choice != world.choice:
         changes.setdefault("examination", None)
-        if choice == "softmax":
+        if model.uses_rank_bias:
             changes.setdefault("link", "logistic")
     if changes and "comparator" not in world._changed_rules():
         changes.setdefault("comparator", None)

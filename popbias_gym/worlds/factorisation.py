@@ -44,9 +44,33 @@ class Scores(NamedTuple):
     n_held_out: int
 
 
+class Split(NamedTuple):
+    """Factors that were fitted to `train` alone, and the ratings that were kept from them."""
+
+    train: sparse.csr_array
+    held_out: sparse.coo_array
+    factors: Factors
+
+
+class Factorisation(NamedTuple):
+    """The fit to all the ratings, and the two fits that led to it.
+
+    Attributes:
+        scores: Measured on `test`.
+        validation: For choosing settings. It lies within `test.train`, and in a large table it
+            holds a sample of the users.
+        test: For judging. Its held-out ratings take no part in any choice.
+    """
+
+    factors: Factors
+    scores: Scores
+    validation: Split
+    test: Split
+
+
 def factorise(
     ratings: sparse.csr_array, rank: int, implicit: bool, judged: np.ndarray
-) -> tuple[Factors, Scores]:
+) -> Factorisation:
     """Fit factors to all the ratings, after scoring a fit that did not see some of them.
 
     Args:
@@ -73,7 +97,12 @@ def factorise(
         score(_baseline(train, implicit), train, held_out, judged),
         held_out.nnz,
     )
-    return fit(ratings, factors.items, penalty, _REFIT_SWEEPS), scores
+    return Factorisation(
+        fit(ratings, factors.items, penalty, _REFIT_SWEEPS),
+        scores,
+        validation=Split(seen, unseen, trials[penalty]),
+        test=Split(train, held_out, factors),
+    )
 
 
 def _hold_out(

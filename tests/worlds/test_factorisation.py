@@ -32,7 +32,7 @@ def test_held_out_error_nears_the_noise_on_low_rank_ratings():
     truth = 3 + rng.normal(size=(200, 1)) + rng.normal(size=(200, 2)) @ rng.normal(size=(2, 60))
     noisy = truth + 0.3 * rng.normal(size=truth.shape)
     ratings = sparse.csr_array(noisy * (rng.random(truth.shape) < 0.6))
-    factors, scores = factorise(ratings, 4, False, np.arange(60))
+    factors, scores, *_ = factorise(ratings, 4, False, np.arange(60))
     assert 0.28 < scores.factors < 0.37
     assert scores.baseline == pytest.approx(noisy.std(0).mean(), rel=0.15)
     assert np.std(factors.offset + factors.users @ factors.items.T - truth) < 0.15
@@ -40,7 +40,7 @@ def test_held_out_error_nears_the_noise_on_low_rank_ratings():
 
 def test_held_out_ratings_do_not_reach_the_fit():
     noise = sparse.csr_array(np.random.default_rng(0).normal(size=(60, 50)))
-    _, scores = factorise(noise, 12, False, np.arange(50))
+    scores = factorise(noise, 12, False, np.arange(50)).scores
     assert scores.factors > 0.97 * scores.baseline
 
 
