@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from popbias_gym import _checks
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
+from popbias_gym._item_values import by_item
 from popbias_gym._limits import MAX_HORIZON
 from popbias_gym.ranking.context import Context
 from popbias_gym.ranking.log import Log, LogWriter
@@ -59,7 +60,11 @@ class Recommender(Ranker):
 
     @abstractmethod
     def score(self, user: int) -> ArrayLike:
-        """A number for each of the N items, higher for those to show first."""
+        """A number for each of the N items, higher for those to show first.
+
+        An item scored -inf, or masked, is shown only when too few others are available. A pandas
+        Series is matched to the items by its index.
+        """
 
     def choose_slate(self, scores: FloatArray, context: Context) -> IntArray:
         """The items to show, best first. Override it to re-rank."""
@@ -76,8 +81,8 @@ class Recommender(Ranker):
             scores = np.zeros(self.problem.n_items)
             return top_with_random_ties(scores, size, context.available, self.rng)
         if writer.n_rounds >= self._next_fit:
-            every = _checks.whole_number("refit_every", self.refit_every, 1, MAX_HORIZON)
             self.fit(writer.read())
+            every = _checks.whole_number("refit_every", self.refit_every, 1, MAX_HORIZON)
             self._next_fit = (writer.n_rounds // every + 1) * every
         slate = self.choose_slate(checked_scores(self, user), context)
         if writer.first_is_best:
@@ -134,8 +139,8 @@ def _keeping_log(name: str, hook: Callable[..., None]) -> Callable[..., None]:
 def checked_scores(recommender: Recommender, user: int) -> FloatArray:
     """A copy of what `score` returns, if that is a number for each item."""
     given, n_items = recommender.score(user), recommender.problem.n_items
-    if hasattr(given, "toarray"):
-        given = given.toarray()
+    call = f"{type(recommender).__name__}.score({user})"
+    given = given.toarray() if hasattr(given, "toarray") else by_item(call, given)
     try:
         scores = np.asarray(given)
     except ValueError:  # Rows of unequal lengths.
@@ -149,8 +154,8 @@ def checked_scores(recommender: Recommender, user: int) -> FloatArray:
     else:
         return scores.astype(np.float64).reshape(n_items)
     raise ValueError(
-        f"{type(recommender).__name__}.score({user}) returned {fault}; return a number for each of "
-        f"the {n_items:,} items, with -inf for any to show last"
+        f"{call} returned {fault}; return a number for each of the {n_items:,} items, with -inf "
+        "for any to show last"
     )
 
 

@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from popbias_gym import _checks
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
+from popbias_gym._item_values import by_item
 from popbias_gym._kernel import lean_kernel
 from popbias_gym._limits import MAX_SLATE_SIZE
 from popbias_gym.model.assignment import ANY_GAIN, pad, top_items
@@ -19,10 +20,11 @@ def top_available(
     If too few are available, others follow them. The env does not show those.
 
     Args:
-        scores: Shape (N,). They may be infinite, but not NaN.
+        scores: Shape (N,). They may be infinite, but not NaN. A pandas Series is matched to the
+            items by its index, and a masked score counts as -inf.
         available: `context.available`: flags of shape (N,), or None for all.
     """
-    gain = np.array(scores, np.float64)
+    gain = np.array(by_item("scores", scores), np.float64)
     if gain.ndim != 1:
         raise ValueError(f"scores has shape {gain.shape}; give one score for each item")
     slate = np.empty(_checks.whole_number("slate_size", slate_size, 1, MAX_SLATE_SIZE), np.int64)

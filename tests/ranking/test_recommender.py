@@ -5,14 +5,22 @@ from collections import Counter
 
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import chisquare
 
-from popbias_gym import Context, PopularityBiasEnv, Recommender, benchmark, make_world
+from popbias_gym import (
+    Context,
+    PopularityBiasEnv,
+    Recommender,
+    benchmark,
+    make_world,
+    top_available,
+)
 from popbias_gym.ranking.episode import RankerError, run_episode
-from popbias_gym.ranking.recommender import top_with_random_ties
+from popbias_gym.ranking.recommender import checked_scores, top_with_random_ties
 
 SMALL = {"scenario": "returning", "n_users": 12, "n_items": 30, "slate_size": 4, "intercept": -1}
 
@@ -204,3 +212,24 @@ def test_the_best_item_takes_the_most_examined_position():
         29,
         28,
     ]
+
+
+@given(st.permutations(range(30)))
+def test_labelled_scores_are_matched_to_items_by_id(order):
+    series = pd.Series(np.array(order) / 2, index=order)
+    for scores in (series, series.astype("Float64"), series.to_frame().T):
+        ranker = type("Own", (MostSelected,), {"score": lambda *_, own=scores: own})(problem_of())
+        assert checked_scores(ranker, 0).tolist() == (np.arange(30) / 2).tolist()
+    assert top_available(series, 3).tolist() == [29, 28, 27]
+
+
+def test_a_masked_score_goes_last():
+    scores = np.ma.array([5, 1, 9, 3], mask=[0, 0, 1, 0])
+    assert top_available(scores, 4).tolist() == [0, 3, 1, 2]
+
+
+@pytest.mark.parametrize("index", [range(1, 31), [0, *range(29)], list("abc") * 10, [3, 7]])
+def test_labels_that_are_not_the_item_ids_are_refused(index):
+    bad = type("Bad", (MostSelected,), {"score": lambda *_: pd.Series(1.0, index=index)})
+    with pytest.raises(ValueError, match=r"Bad.score\(0\) is a Series .* use .reindex"):
+        checked_scores(bad(problem_of()), 0)
