@@ -10,9 +10,12 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
+from agents.recommenders.unselected import negative_rows
 from popbias_gym import Log, Recommender, _checks
 from popbias_gym._checks import FloatArray
+from popbias_gym.parallel.seeding import global_seeds
 
 # For each name: the module, the class, and settings that suit a log of some 10,000 selections.
 _IMPLICIT_MODELS: dict[str, tuple[str, str, dict[str, Any]]] = {
@@ -23,12 +26,18 @@ _IMPLICIT_MODELS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "tfidf": ("nearest_neighbours", "TFIDFRecommender", {}),
     "bm25": ("nearest_neighbours", "BM25Recommender", {}),
 }
+# Cornac's models that predict a rating. They learn nothing from ratings that are all 1.
+_RATING_MODELS = {
+    *("BaselineOnly", "FM", "GCMC", "GlobalAvg", "ItemKNN", "MF", "NMF", "PMF", "UserKNN"),
+}
 
 
 class LibraryRecommender(Recommender):
     """Makes a library's model anew at each fit, and trains it on who has selected what.
 
     A user with no selections is shown the most selected items, as the model knows nothing of them.
+    The model is held to one thread, as on several its updates race. Unless it has a seed of its
+    own, it is seeded from `rng`.
     """
 
     def __init__(
@@ -49,7 +58,13 @@ class LibraryRecommender(Recommender):
         self.make_model = make_model
 
     def fit(self, log: Log) -> None:
-        model = self._trained(log.selections, int(self.rng.integers(2**31)))
+        seed = int(self.rng.integers(2**31))
+        try:
+            with global_seeds(seed), threadpool_limits(1, "blas"):
+                model = self._new_model(seed)
+                self._train(model, log, seed)
+        except Exception as error:
+            raise self._failure(f"to fit {log.selected.sum():,} selections", error) from error
         self.model, self._selections = model, log.selections
         self._popularity = log.selection_counts / log.selection_counts.max()
 
@@ -63,11 +78,15 @@ class LibraryRecommender(Recommender):
         except Exception as error:
             raise self._failure(f"to score user {user}", error) from error
 
-    def _trained(self, selections: Any, seed: int) -> Any:
-        try:
-            return self._train(selections.copy(), seed)
-        except Exception as error:
-            raise self._failure(f"to fit {int(selections.sum()):,} selections", error) from error
+    def _new_model(self, seed: int) -> Any:
+        model = self.make_model()
+        for name in ("random_state", "seed"):
+            if getattr(model, name, 0) is None:
+                setattr(model, name, seed)
+        for name in ("num_threads", "n_threads"):
+            if hasattr(model, name):
+                setattr(model, name, 1)
+        return model
 
     def _failure(self, task: str, error: Exception) -> RuntimeError:
         return RuntimeError(
@@ -76,8 +95,8 @@ class LibraryRecommender(Recommender):
         )
 
     @abstractmethod
-    def _train(self, selections: Any, seed: int) -> Any:
-        """A fitted model, seeded with `seed` unless it has a seed of its own."""
+    def _train(self, model: Any, log: Log, seed: int) -> None:
+        """Fit a new model."""
 
     @abstractmethod
     def _model_scores(self, user: int) -> FloatArray:
@@ -99,20 +118,13 @@ class Implicit(LibraryRecommender):
             _checks.one_of("implicit model", name, _IMPLICIT_MODELS)
         ]
         model_class = getattr(_library(f"implicit.{module}"), model)
-        # On several threads the updates race, and a seed no longer fixes the result.
-        return cls(partial(model_class, num_threads=1, **settings))
+        return cls(partial(model_class, **settings))
 
-    def _train(self, selections: Any, seed: int) -> Any:
-        from threadpoolctl import threadpool_limits
-
-        with threadpool_limits(1, "blas"), warnings.catch_warnings():
+    def _train(self, model: Any, log: Log, seed: int) -> None:
+        with warnings.catch_warnings():
             # The nearest-neighbour models warn of a conversion that they cause themselves.
             warnings.filterwarnings("ignore", "Method expects CSR input")
-            model = self.make_model()
-            if getattr(model, "random_state", 0) is None:
-                model.random_state = seed
-            model.fit(selections.astype(np.float64), show_progress=False)
-        return model
+            model.fit(log.selections.astype(np.float64), show_progress=False)
 
     def _model_scores(self, user: int) -> FloatArray:
         model, n_items = self.model, len(self._popularity)
@@ -132,7 +144,21 @@ class Cornac(LibraryRecommender):
     Args:
         make_model: Such as `lambda: BPR(k=16)`.
         env: As for `Recommender`, as are `refit_every` and `seed`.
+        zeros: Whether pairs that were shown and never selected are given too, as ratings of 0. By
+            default they are for Cornac's models that predict ratings, such as `MF`, and not for
+            those that rank, which would take them for selections.
     """
+
+    def __init__(
+        self,
+        make_model: Callable[[], Any],
+        env: Any = None,
+        *,
+        zeros: bool | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(make_model, env, **options)
+        self.zeros = None if zeros is None else _checks.flag("zeros", zeros)
 
     @classmethod
     def from_argument(cls, name: str) -> "Cornac":
@@ -140,25 +166,32 @@ class Cornac(LibraryRecommender):
         models = dict(inspect.getmembers(_library("cornac.models"), inspect.isclass))
         model_class = models[_checks.one_of("Cornac model", name, models)]
         parameters = inspect.signature(model_class).parameters
-        # With a seed, Cornac trains on one thread and its results repeat.
         settings = {"verbose": False, "seed": 0}
         return cls(partial(model_class, **{k: v for k, v in settings.items() if k in parameters}))
 
-    def _train(self, selections: Any, seed: int) -> Any:
+    def _train(self, model: Any, log: Log, seed: int) -> None:
+        users, items = log.selections.nonzero()
+        ratings = dict.fromkeys(zip(users.tolist(), items.tolist(), strict=True), 1.0)
+        if _predicts_ratings(model) if self.zeros is None else self.zeros:
+            rows, items = negative_rows(log, ~log.selected & (log.examination > 0), self.rng)
+            for pair in zip(log.user[rows].tolist(), items.tolist(), strict=True):
+                ratings.setdefault(pair, 0.0)
         # Cornac expects every user and item to have a rating, and numbers them itself.
-        users, items = selections.nonzero()
-        ratings = [(*pair, 1.0) for pair in zip(users.tolist(), items.tolist(), strict=True)]
-        dataset = _library("cornac.data").Dataset.from_uir(ratings, seed=seed)
-        model = self.make_model()
+        triples = [(*pair, rating) for pair, rating in ratings.items()]
+        dataset = _library("cornac.data").Dataset.from_uir(triples, seed=seed)
         model.fit(dataset)
         self._rows, self._items = dataset.uid_map, np.array(list(dataset.iid_map))
-        return model
 
     def _model_scores(self, user: int) -> FloatArray:
         known = np.ravel(self.model.score(self._rows[user]))
         scores = np.full(len(self._popularity), -np.inf)
         scores[self._items] = known
         return scores
+
+
+def _predicts_ratings(model: Any) -> bool:
+    kinds = (kind for kind in type(model).__mro__ if kind.__module__.startswith("cornac."))
+    return any(kind.__name__ in _RATING_MODELS for kind in kinds)
 
 
 def _library(module: str) -> ModuleType:

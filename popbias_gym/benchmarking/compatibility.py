@@ -12,8 +12,8 @@ from popbias_gym.benchmarking.conditions import Condition
 from popbias_gym.benchmarking.defaults import default_rankers
 from popbias_gym.benchmarking.folder.checksums import names_in
 from popbias_gym.benchmarking.ranker_factories import RankerFactory, ranker_factories
-from popbias_gym.benchmarking.runs import global_seeds
 from popbias_gym.parallel.pickling import OWN_PACKAGES
+from popbias_gym.parallel.seeding import global_seeds
 from popbias_gym.ranking.ranker import Ranker
 
 _FEATURES = {"quality_features", "popularity_features", "item_features"}

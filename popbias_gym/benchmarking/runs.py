@@ -1,10 +1,8 @@
 """One run of a benchmark: playing it, measuring it, and its file."""
 
-import random
 import time
 import traceback
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,6 +16,7 @@ from popbias_gym.benchmarking.metrics.custom import Metric, checked_value
 from popbias_gym.benchmarking.metrics.measurement import measure
 from popbias_gym.benchmarking.metrics.over_items import centred_ranks, rank_correlation
 from popbias_gym.benchmarking.metrics.run_log import RunLog
+from popbias_gym.parallel.seeding import global_seeds
 from popbias_gym.ranking.episode import RankerError, run_episode
 from popbias_gym.ranking.ranker import Ranker
 from popbias_gym.worlds.world import World
@@ -199,19 +198,6 @@ def _make(make: Callable[[], Any]) -> Ranker:
     if not isinstance(ranker, Ranker):
         raise RankerError(0, f"its factory returned a {type(ranker).__name__}, not a Ranker")
     return ranker
-
-
-@contextmanager
-def global_seeds(seed: int) -> Iterator[None]:
-    """Make even a ranker that draws from `random` or `np.random` repeatable, in any process."""
-    python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
-    random.seed(seed)
-    np.random.seed([seed % 2**32, seed >> 32])  # noqa: NPY002
-    try:
-        yield
-    finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)  # noqa: NPY002
 
 
 def _describe(round: int, cause: str, origin: BaseException | None) -> dict[str, Any]:

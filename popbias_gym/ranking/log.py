@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from scipy.sparse import csr_matrix
 
-_COLUMNS = {
+COLUMNS = {
     "round": np.int64,
     "user": np.int64,
     "item": np.int64,
@@ -58,7 +58,7 @@ class Log:
 
     def check_ids(self) -> None:
         """Refuse a log made by hand whose arrays differ in length or hold ids out of range."""
-        if len({len(getattr(self, name)) for name in _COLUMNS}) > 1:
+        if len({len(getattr(self, name)) for name in COLUMNS}) > 1:
             raise ValueError("the log's arrays differ in length; give each a value for every row")
         _check_range("the log's user", self.user, 0, self.n_users)
         _check_range("the log's item", self.item, 0, self.n_items)
@@ -82,7 +82,7 @@ class Log:
         """A copy of the rows, with a column for each of the arrays."""
         import pandas as pd
 
-        return pd.DataFrame({name: getattr(self, name) for name in _COLUMNS})
+        return pd.DataFrame({name: getattr(self, name) for name in COLUMNS})
 
 
 class LogWriter:
@@ -102,7 +102,7 @@ class LogWriter:
         self.examination = _examination(problem)
         self.first_is_best = bool((np.diff(self.examination) <= 0).all())
         self._positions = np.arange(problem.slate_size)
-        self._columns: list[np.ndarray] = [np.empty(0, dtype) for dtype in _COLUMNS.values()]
+        self._columns: list[np.ndarray] = [np.empty(0, dtype) for dtype in COLUMNS.values()]
         self._n_rows = self.n_rounds = 0
         self.has_selection = False
         # What tells the last round from any other, while it may still gain a selection.

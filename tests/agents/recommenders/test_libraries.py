@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from agents import Cornac, Implicit
+from agents import Cornac, Implicit, RandomRanker
 from popbias_gym import benchmark, make_world
 from popbias_gym.ranking.episode import run_episode
 from popbias_gym.ranking.registry import resolve
@@ -56,3 +56,35 @@ def test_a_model_or_a_wrong_name_is_refused():
         Cornac(cornac.models.BPR())
     with pytest.raises(ValueError, match="did you mean 'BPR'"):
         resolve("cornac:BPRR")
+
+
+@pytest.mark.parametrize(
+    ("adapter", "make"),
+    [
+        (Implicit, lambda: implicit.cpu.bpr.BayesianPersonalizedRanking(factors=4, num_threads=2)),
+        (Cornac, lambda: cornac.models.BPR(k=4, num_threads=2)),
+        (Cornac, lambda: cornac.models.MF(k=4)),
+    ],
+)
+def test_a_model_from_a_function_is_seeded_and_held_to_one_thread(adapter, make):
+    ranker, world = adapter(make), make_world(**SMALL, horizon=5)
+    scores = []
+    for seed in (0, 0, 1):
+        ranker.reset(world.problem, np.random.default_rng(seed))
+        ranker.warm_start(run_episode(RandomRanker(), world, 0).history)
+        ranker.fit(ranker.current_log())
+        scores.append(np.array([ranker.score(user) for user in range(12)]).tolist())
+    assert scores[0] == scores[1] != scores[2]
+    assert ranker.model.num_threads == 1
+
+
+@pytest.mark.parametrize("name", ["MF", "SVD", "NMF", "PMF", "BaselineOnly", "UserKNN", "BPR"])
+def test_cornac_learns_which_items_are_liked(name, small_problem, log_of):
+    rng, chance = np.random.default_rng(0), np.linspace(0.05, 0.9, 20)
+    user, item = np.nonzero(rng.random((60, 20)) < 0.7)
+    ranker = Cornac.from_argument(name)
+    ranker.reset(small_problem(60, 20), rng)
+    ranker.fit(log_of((60, 20), user, item, rng.random(len(item)) < chance[item]))
+    scores = np.mean([ranker.score(user) for user in range(60)], 0)
+    assert np.corrcoef(scores, chance)[0, 1] > 0.85
+    assert ranker.model.min_rating == (name == "BPR")
