@@ -1,5 +1,6 @@
 """Corrections for popularity bias, each of which wraps any recommender."""
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -7,29 +8,40 @@ import numpy as np
 from agents.recommenders.unselected import PassedOver
 from popbias_gym import Context, Log, Problem, Recommender, _checks
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
-from popbias_gym.ranking.log import LogWriter
+from popbias_gym.ranking.log import COLUMNS, LogWriter
 from popbias_gym.ranking.recommender import checked_scores, top_with_random_ties
+from popbias_gym.ranking.streams import child_rng
 from popbias_gym.worlds.history import History
 
-# The head is the most selected items that make up this share of selections.
-_HEAD_SHARE = 0.8
 # Keeps a ratio finite where its denominator may be 0.
 _TINY = 1e-9
+
+
+def _delegated(name: str) -> Any:
+    """An attribute that is the wrapped recommender's, whenever that sets it."""
+    return property(
+        lambda self: getattr(self.recommender, name),
+        lambda self, value: setattr(self.recommender, name, value),
+    )
 
 
 class Correction(Recommender):
     """A recommender whose scores are adjusted before it shows them.
 
-    The formulas take probabilities, so a user's scores are first scaled to [0, 1] if any lies
-    outside. Several corrections act in the order `DScale`, `FPC`, `FairCo`, `XQuad`, however they
-    are nested: `FPC`'s scores have no lower bound, so they could not be scaled after it.
+    The formulas take probabilities, so a user's finite scores are first scaled to [0, 1] if any
+    lies outside. Infinite scores stay as they are. Several corrections act in the order `DScale`,
+    `FPC`, `FairCo`, `XQuad`, however they are nested: `FPC`'s scores have no lower bound, so they
+    could not be scaled after it.
 
     Args:
-        recommender: An instance, which may itself be corrected. It decides when to refit.
+        recommender: An instance, which may itself be corrected. It decides when to refit, and
+            its `choose_slate` is given the corrected scores.
     """
 
     _stage: ClassVar[int]
     _chain: list["Correction"]
+
+    refit_every, note, trained_on = map(_delegated, ("refit_every", "note", "trained_on"))
 
     def __init__(self, recommender: Recommender) -> None:
         name = type(self).__name__
@@ -51,8 +63,7 @@ class Correction(Recommender):
         if any(type(other) is type(self) for other in earlier):
             raise ValueError(f"{name} is applied twice; drop one")
         self._chain = sorted([*earlier, self], key=lambda correction: correction._stage)
-        self.refit_every, self.note = recommender.refit_every, recommender.note
-        for shared in ("rng", "problem", "world", "needs_world", "trained_on", "_predictor"):
+        for shared in ("rng", "problem", "world", "needs_world", "_predictor"):
             if hasattr(recommender, shared):
                 setattr(self, shared, getattr(recommender, shared))
         self._forget()
@@ -78,11 +89,18 @@ class Correction(Recommender):
         self.recommender.update_round(context, slate, selected)
 
     def fit(self, log: Log) -> None:
-        self.recommender.fit(log)
+        # A copy, so that nothing that `fit` does to it can reach a correction.
+        arrays: dict[str, Any] = {name: np.array(getattr(log, name)) for name in COLUMNS}
+        for array in arrays.values():
+            array.setflags(write=False)
+        self._base.fit(replace(log, **arrays))
+        for correction in self._chain:
+            correction._refit(log)
 
     def score(self, user: int) -> FloatArray:
         scores = checked_scores(self._base, user)
-        if scores.min() < 0 or scores.max() > 1:
+        low, high = _finite_range(scores)
+        if low < 0 or high > 1:
             scores = _unit_scaled(scores)
         news = self.current_log(self._n_read)
         self._n_read += len(news)
@@ -104,6 +122,9 @@ class Correction(Recommender):
 
     def _forget(self) -> None:
         self._n_read = 0
+
+    def _refit(self, log: Log) -> None:
+        """Take in the whole log, when the recommender has been fitted to it."""
 
     def _read(self, news: Log) -> None:
         """Take in the rows added since the last call."""
@@ -161,11 +182,26 @@ class FPC(Correction):
 
     def _correct(self, scores: FloatArray, user: int, chain: list[Correction]) -> FloatArray:
         items, overlooked = self._passed_over.of_user(user)
-        scores[items] = 1 - (1 - scores[items]) / np.maximum(overlooked, _TINY)
+        corrected = 1 - (1 - scores[items]) / np.maximum(overlooked, _TINY)
+        # An item that was surely seen goes to the back, even at a score of 1, which gives 0 / 0.
+        scores[items] = np.where(overlooked > 0, corrected, scores[items] - 1 / _TINY)
         return scores
 
 
-class FairCo(Correction):
+class _GroupCorrection(Correction):
+    """A correction that divides the items into head and tail at each fit."""
+
+    def _forget(self) -> None:
+        super()._forget()
+        self._tie_order = np.empty(0, np.int64)
+
+    def _refit(self, log: Log) -> None:
+        if len(self._tie_order) != log.n_items:
+            self._tie_order = child_rng(self.rng).permutation(log.n_items)
+        self._head = head_items(log.selection_counts, self._tie_order)
+
+
+class FairCo(_GroupCorrection):
     """Lifts head or tail, whichever has had less exposure for its merit (Morik and others, 2020).
 
     A group's exposure is its items' mean summed examination, and its merit is their mean score so
@@ -182,10 +218,9 @@ class FairCo(Correction):
         super().__init__(recommender)
         self.gain = _checks.number("gain", gain, 0)
 
-    def fit(self, log: Log) -> None:
-        super().fit(log)
-        head = head_items(log.selection_counts)
-        self._members = np.array([group for group in (head, ~head) if group.any()], np.float64)
+    def _refit(self, log: Log) -> None:
+        super()._refit(log)
+        self._members = np.array([self._head, ~self._head], np.float64)
 
     def _forget(self) -> None:
         super()._forget()
@@ -197,18 +232,22 @@ class FairCo(Correction):
         np.add.at(self._exposure, news.item, news.examination.astype(np.float64))
 
     def _correct(self, scores: FloatArray, user: int, chain: list[Correction]) -> FloatArray:
-        self._summed_scores += np.maximum(scores, 0)
+        self._summed_scores += scores.clip(0, 1)
         self._n_scored += 1
         merit = self._members @ self._summed_scores / self._n_scored
+        if not merit.all():  # A group is empty, or all of it is excluded.
+            return scores
         per_merit = self._members @ self._exposure / np.maximum(merit, _TINY)
         return scores + self.gain * (per_merit.max() - per_merit) @ self._members
 
 
-class XQuad(Correction):
+class XQuad(_GroupCorrection):
     """Fills the slate greedily, balancing head and tail (Abdollahpouri and others, 2019).
 
-    An item is worth (1 − λ) × score + λ × its group's share of the user's selections × (1 − that
-    group's share of the slate so far). A user with no selections has everyone's shares.
+    This is Smooth xQuAD, their equation 4. After k items, the next is worth (1 − λ) × score + λ ×
+    its group's share of the user's selections × (1 − that group's share of the k items)^k. A user
+    with no selections has everyone's shares. The slate's items are then lifted above all others,
+    in its order, and the recommender's own `choose_slate` is given those scores.
 
     Args:
         recommender: The one to correct.
@@ -221,18 +260,23 @@ class XQuad(Correction):
         super().__init__(recommender)
         self.diversity = _checks.number("diversity", diversity, 0, 1)
 
-    def fit(self, log: Log) -> None:
-        super().fit(log)
-        self._head = head_items(log.selection_counts)
+    def _refit(self, log: Log) -> None:
+        super()._refit(log)
         in_head, in_all = log.selections @ self._head, log.selections @ np.ones(log.n_items)
         everyone = np.full(log.n_users, in_head.sum() / in_all.sum())
         self._head_share = np.divide(in_head, in_all, out=everyone, where=in_all > 0)
 
     def choose_slate(self, scores: FloatArray, context: Context) -> IntArray:
-        size, available = self.problem.slate_size, context.available
-        groups = [self._head, ~self._head]
-        if available is not None:
-            groups = [group & available for group in groups]
+        slate, lifted = self._greedy_slate(scores, context), scores.copy()
+        lifted[slate] = _finite_range(scores)[1] + np.linspace(1, 0, len(slate), endpoint=False)
+        return super().choose_slate(lifted, context)
+
+    def _greedy_slate(self, scores: FloatArray, context: Context) -> list[int]:
+        """Of the available items of finite score."""
+        size, eligible = self.problem.slate_size, np.isfinite(scores)
+        if context.available is not None:
+            eligible &= context.available
+        groups = [self._head & eligible, ~self._head & eligible]
         # Within a group only the score differs, so each group's best wait in a queue.
         queues = [
             top_with_random_ties(scores, size, group, self.rng)[: np.count_nonzero(group)].tolist()
@@ -243,24 +287,36 @@ class XQuad(Correction):
         slate: list[int] = []
 
         def worth(group: int) -> float:
-            novelty = shares[group] * (1 - taken[group] / max(len(slate), 1))
+            novelty = shares[group] * (1 - taken[group] / max(len(slate), 1)) ** len(slate)
             return (1 - self.diversity) * scores[queues[group][0]] + self.diversity * novelty
 
         while len(slate) < size and any(queues):
             best = max((group for group in (0, 1) if queues[group]), key=worth)
             slate.append(queues[best].pop(0))
             taken[best] += 1
-        spare = [item for item in range(size) if item not in slate]
-        return np.array((slate + spare)[:size])
+        return slate
 
 
-def head_items(counts: IntArray) -> FlagArray:
-    """Flags the most selected items that hold 80% of the selections, and any tied with them."""
-    descending = np.sort(counts)[::-1]
-    return counts >= descending[np.searchsorted(descending.cumsum(), _HEAD_SHARE * counts.sum())]
+def head_items(counts: IntArray, tie_order: IntArray) -> FlagArray:
+    """Flags the fewest items that hold 80% of the selections.
+
+    Args:
+        tie_order: All items, in the order in which those of equal counts join the head.
+    """
+    order = tie_order[np.argsort(-counts[tie_order], kind="stable")]
+    head = np.empty(len(counts), np.bool_)
+    head[order] = 5 * (counts[order].cumsum() - counts[order]) < 4 * counts.sum()
+    return head
+
+
+def _finite_range(scores: FloatArray) -> tuple[float, float]:
+    low, high = scores.min(), scores.max()
+    if -np.inf < low and high < np.inf:
+        return low, high
+    finite = scores[np.isfinite(scores)]
+    return (finite.min(), finite.max()) if len(finite) else (0, 1)
 
 
 def _unit_scaled(scores: FloatArray) -> FloatArray:
-    finite = scores[np.isfinite(scores)]
-    low, high = (finite.min(), finite.max()) if len(finite) else (0, 1)
-    return ((scores - low) / (high - low or 1)).clip(0, 1)
+    low, high = _finite_range(scores)
+    return (scores - low) / (high - low or 1)

@@ -66,7 +66,7 @@ def test_together_they_scale_first(played, wrap):
 
 def test_scores_that_are_no_probabilities_are_scaled(played):
     scores = np.array([30, 10, -10, -np.inf])
-    np.testing.assert_allclose(played(FPC, scores).score(2), [1, 0.5, 0, 0])
+    np.testing.assert_allclose(played(FPC, scores).score(2), [1, 0.5, 0, -np.inf])
 
 
 def test_fairco_lifts_the_group_that_is_behind(played):
@@ -75,23 +75,47 @@ def test_fairco_lifts_the_group_that_is_behind(played):
     np.testing.assert_allclose(played(FairCo).score(0), SCORES + lift, 1e-6)
 
 
-@settings(max_examples=30)
-@given(st.permutations([0.1, 0.35, 0.7, 0.95]), st.integers(0, 2), st.integers(0, 4))
-def test_xquad_is_greedy_over_all_items(played, scores, user, missing):
-    share = [1, 2 / 3, 4 / 5][user]
-    available, expected = np.arange(4) != missing, []
-    for _ in range(2):
-        worth = {}
-        for item in set(np.flatnonzero(available)) - set(expected):
-            alike = sum((other == 0) == (item == 0) for other in expected) / max(len(expected), 1)
-            worth[item] = scores[item] + (1 - share if item else share) * (1 - alike)
-        expected.append(max(worth, key=worth.get))
-    ranker = played(XQuad, np.array(scores))
-    assert ranker.rank(context_of(user, 9, available)).tolist() == expected
+def test_fpc_drops_an_item_that_was_surely_seen_even_at_a_score_of_1(small_problem):
+    ranker = FPC(Fixed(small_problem(3, 4)))
+    ranker.recommender.scores = np.array([30, 20, 10, 0])
+    ranker.update(context_of(0, 0), np.array([0, 3]), 3)
+    assert ranker.score(0).argmin() == 0
 
 
-def test_the_head_holds_four_fifths_of_selections():
-    assert head_items(np.array([1, 5, 0, 3, 1])).tolist() == [0, 1, 0, 1, 0]
+@settings(max_examples=50)
+@given(st.integers(0, 10**6), st.floats(0, 0.95))
+def test_xquad_is_equation_4(small_problem, log_of, seed, diversity):
+    rng, ranker = np.random.default_rng(seed), XQuad(Fixed(small_problem(3, 20, 6)))
+    user, item = rng.integers(3, size=40), (20 * rng.random(40) ** 3).astype(int)
+    ranker.diversity, scores, available = diversity, rng.random(20), rng.random(20) < 0.9
+    ranker.fit(log_of((3, 20), user, item, np.ones(40)))
+    head, slate = ranker._head, []
+
+    def worth(candidate):
+        group = head == head[candidate]
+        product = np.prod([1 - group[slate].mean() for _ in slate])
+        liking = group[item[user == 0]].mean()
+        return (1 - diversity) * scores[candidate] + diversity * liking * product
+
+    for _ in range(6):
+        slate.append(max(set(np.flatnonzero(available)) - set(slate), key=worth))
+    assert ranker.choose_slate(scores, context_of(0, 0, available)).tolist() == slate
+
+
+@given(st.lists(st.integers(0, 3), min_size=1).filter(any), st.randoms())
+def test_the_head_is_the_fewest_items_that_hold_four_fifths(counts, random):
+    counts, order = np.array(counts), np.array(random.sample(range(len(counts)), len(counts)))
+    head = head_items(counts, order)
+    held = counts[head]
+    assert 5 * held.sum() >= 4 * counts.sum() > 5 * (held.sum() - held.min())
+    assert held.min() >= counts[~head].max(initial=0)
+
+
+def test_low_ids_gain_nothing_from_tied_counts(small_problem, log_of):
+    ranker = XQuad(Fixed(small_problem(1, 100)))
+    ranker.fit(log_of((1, 100), np.zeros(100), np.arange(100), np.ones(100)))
+    assert ranker._head.sum() == 80
+    assert not ranker._head[:80].all()
 
 
 @pytest.mark.parametrize(
