@@ -13,8 +13,8 @@ import popbias_gym
 
 PACKAGES = ("popbias_gym", "agents")
 LAYERS = [
-    *("model", "data", "parallel", "reporting", "worlds", "fitting", "envs", "ranking"),
-    *("benchmarking", "studies", "cli", "evaluation"),
+    *("model", "data", "parallel", "reporting", "worlds", "fitting", "dynamics", "envs"),
+    *("ranking", "benchmarking", "studies", "cli", "evaluation"),
 ]
 
 
@@ -22,7 +22,7 @@ LAYERS = [
 SLOW = {"matplotlib", "pandas", "rich", "scipy", "torch"}
 OPTIONAL = {
     *("cornac", "dask", "distributed", "implicit", "polars", "pyarrow", "python_calamine"),
-    *("sb3_contrib", "stable_baselines3", "tensorboard"),
+    *("sb3_contrib", "stable_baselines3", "tensorboard", "optuna"),
 }
 
 

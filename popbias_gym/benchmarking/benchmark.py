@@ -16,9 +16,12 @@ _OPTIONS = {
     "seeds": DEFAULT_SEEDS,
     "first_seed": None,
     "metrics": None,
+    "tune": None,
+    "tune_seeds": None,
     "jobs": 1,
     "scheduler": None,
     "out": None,
+    "verify": True,
     "tensorboard": None,
     "progress": True,
 }
@@ -31,9 +34,12 @@ def benchmark(
     seeds: int | Iterable[int] = DEFAULT_SEEDS,
     first_seed: int | None = None,
     metrics: Mapping[str, Metric] | None = None,
+    tune: int | None = None,
+    tune_seeds: int | None = None,
     jobs: int = 1,
     scheduler: str | None = None,
     out: PathLike | None = None,
+    verify: bool = True,
     tensorboard: PathLike | None = None,
     progress: bool = True,
     **env_keywords: Any,
@@ -55,10 +61,15 @@ def benchmark(
             the world too unless `world_seed` or `world` fixes that.
         metrics: Your own, by name: each a function from a run's log to a number. They become
             columns of the results.
+        tune: Trials for each ranker that has a search space, a class method `suggest(trial)`. In
+            each scenario, its reported runs then have the settings of highest welfare.
+        tune_seeds: How many seeds each trial is played at, 2 by default. None of them is reported.
         jobs: Local processes; -1 for one on each core. Results do not depend on it.
         scheduler: The address of a Dask scheduler to run on instead.
         out: A folder for each finished run, `runs.csv`, `report.html` and its plots. The same call
             resumes there, and one with more seeds, rankers, scenarios or metrics extends it.
+        verify: Whether resuming first plays one stored run of each ranker again, and refuses the
+            folder if it differs.
         tensorboard: A folder for TensorBoard's event files.
         progress: Whether to show a progress bar.
         env_keywords: Any of the env's, such as `horizon`, `n_items` or `ratings`. With `ratings`
@@ -66,8 +77,14 @@ def benchmark(
             `Results.settings` lists.
     """
     where = {"jobs": jobs, "scheduler": scheduler, "out": out, "tensorboard": tensorboard}
-    options = {"scenario": scenario, "seeds": seeds, "first_seed": first_seed, "progress": progress}
-    return _run(rankers, {}, {**options, **where, "metrics": metrics, **env_keywords})
+    options: dict[str, Any] = {
+        "scenario": scenario,
+        "seeds": seeds,
+        "first_seed": first_seed,
+        "progress": progress,
+    }
+    options |= {"metrics": metrics, "tune": tune, "tune_seeds": tune_seeds, "verify": verify}
+    return _run(rankers, {}, {**options, **where, **env_keywords})
 
 
 def sweep(rankers: Rankers | None, grid: Mapping[str, Iterable[Any]], **options: Any) -> Results:
@@ -89,8 +106,8 @@ def _run(rankers: Rankers | None, grid: Mapping[str, Any], keywords: dict[str, A
     for name in keywords:
         _checks.one_of("keyword", name, (*_OPTIONS, *ENV_KEYWORDS))
     options: dict[str, Any] = {name: keywords.pop(name, usual) for name, usual in _OPTIONS.items()}
-    out, progress = options.pop("out"), options.pop("progress")
-    results = Plan(rankers, keywords, grid, **options).run(out, progress=progress)
+    out = options.pop("out")
+    results = Plan(rankers, keywords, grid, **options).run(out)
     for notice in results.notices:
         warnings.warn(notice, stacklevel=3)
     return results

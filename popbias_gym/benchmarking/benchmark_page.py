@@ -25,6 +25,7 @@ from popbias_gym.benchmarking.finding import (
 from popbias_gym.benchmarking.folder.file_names import slug
 from popbias_gym.benchmarking.metrics.columns import METRICS
 from popbias_gym.benchmarking.paired_runs import Group, failure_line
+from popbias_gym.benchmarking.trials import best_trial, settings_text
 from popbias_gym.data.messages import listed
 from popbias_gym.parallel.job_map import map_jobs
 from popbias_gym.reporting.pages import embed_figure, render, write_page
@@ -37,7 +38,7 @@ _MAX_CONDITIONS_IN_FULL, _MAX_BASELINES, _MAX_FAILURES = 4, 16, 50
 _TOP_ITEMS = 3
 
 _BIAS_METRICS = (
-    *("exposure_gini", "arp", "aplt", "popularity_lift", "upd", "homogenisation"),
+    *("ndcg", "exposure_gini", "arp", "aplt", "aclt", "popularity_lift", "upd", "homogenisation"),
     "quality_success",
 )
 _CAPTIONS = {
@@ -174,6 +175,13 @@ def _section(groups: list[Group]) -> dict[str, Any]:
             for group in sound
         ],
         "top_items": [(g.ranker, _top_items(g)) for g in sound if _has_named_items(g)],
+        "tuning": groups[0].tuning,
+        "chosen": [
+            (group.ranker, best.number, group.trials[0].mean(), best.mean(), settings_text(best))
+            for group in groups
+            if (best := best_trial(group.trials))
+        ],
+        "places": decimals(groups, "welfare"),
     }
 
 

@@ -1,5 +1,6 @@
 """The experimental conditions that rankers are compared in: a scenario with its env keywords."""
 
+import hashlib
 import itertools
 import os
 from collections.abc import Iterable, Mapping
@@ -10,7 +11,6 @@ import numpy as np
 
 from popbias_gym import _checks
 from popbias_gym.benchmarking import defaults
-from popbias_gym.benchmarking.folder.checksums import file_checksum
 from popbias_gym.benchmarking.folder.manifest import ConditionRecord
 from popbias_gym.envs.env import REWARDS
 from popbias_gym.worlds.build import make_world
@@ -28,6 +28,10 @@ _MAX_SHOWN = 16
 class Condition:
     """One set of env keywords, checked by making its world.
 
+    Args:
+        swept: The swept keywords, as tables show them.
+        observed: Every value of `observe` in the benchmark.
+
     Attributes:
         columns: What stands for it in tables: the scenario, and the value of each swept keyword.
         play: The keywords that `run_episode` takes.
@@ -35,7 +39,9 @@ class Condition:
         problem: What a ranker may know of that world.
     """
 
-    def __init__(self, keywords: Mapping[str, Any], swept: Mapping[str, Any]) -> None:
+    def __init__(
+        self, keywords: Mapping[str, Any], swept: Mapping[str, Any], observed: list[Any]
+    ) -> None:
         self._keywords = {name: value for name, value in keywords.items() if value is not None}
         self._is_fixed = not self._keywords.keys().isdisjoint(("world", "world_seed"))
         self._check_idle_keywords()
@@ -45,9 +51,7 @@ class Condition:
             "reward": _checks.one_of("reward", reward, REWARDS),
             "on_duplicate": _checks.one_of("on_duplicate", on_duplicate, ("repair", "raise")),
         }
-        # A sweep over `observe` must compare like with like.
-        is_open = defaults.wants_ratings_defaults(self._keywords) and "observe" not in swept
-        self._defaults = defaults.ratings_defaults(self._keywords) if is_open else {}
+        self._defaults = defaults.ratings_defaults(self._keywords, observed)
         self._keywords |= self._defaults
         self.reference = self._make_world(0)
         self.problem = self.reference.problem
@@ -82,13 +86,13 @@ class Condition:
                 settings.setdefault(name, plain)
         summary = [str(sentence) for sentence in world.notes.get("summary", [])]
         if chosen := ", ".join(f"{name}={value}" for name, value in self._defaults.items()):
-            summary.append(f"Defaults for ratings with ids only: {chosen}. Set any to change it.")
+            summary.append(f"Defaults for ratings with ids: {chosen}. Set any to change it.")
         rho = identifiability(self.world(first_seed)) if world.shows_features else None
         return ConditionRecord(
             columns=self.columns,
             settings=settings,
             inputs=inputs,
-            files={name: file_checksum(file) for name, file in self._files.items()},
+            files={name: _file_checksum(file) for name, file in self._files.items()},
             fingerprint=world.fingerprint,
             identifiability=rho,
             summary=summary,
@@ -128,12 +132,13 @@ def conditions(keywords: Mapping[str, Any], grid: Mapping[str, Iterable[Any]]) -
     _checks.whole_number("scenarios × swept values", count, 1, MAX_CONDITIONS)
 
     found: dict[str, Condition] = {}
+    observed = axes.get("observe", [given.get("observe")])
     for scenario, *choice in itertools.product(scenarios, *map(enumerate, axes.values())):
         chosen = dict(zip(axes, choice, strict=True))
         values = {name: value for name, (_, value) in chosen.items()}
         swept = {name: _cell(name, value, index) for name, (index, value) in chosen.items()}
         try:
-            condition = Condition({**given, **values, "scenario": scenario}, swept)
+            condition = Condition({**given, **values, "scenario": scenario}, swept, observed)
         except ValueError as error:
             if len(scenarios) == 1 or scenario not in SCENARIOS or repr(scenario) in str(error):
                 raise
@@ -174,6 +179,11 @@ def _cell(name: str, value: Any, index: int) -> Any:
 
 def _input_name(value: Any) -> str:
     return Path(value).name if isinstance(value, str | os.PathLike) else type(value).__name__
+
+
+def _file_checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 
 
 def _stamp(file: Path) -> tuple[int, int]:

@@ -38,11 +38,21 @@ def default_rankers(world: World) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def wants_ratings_defaults(keywords: Mapping[str, Any]) -> bool:
-    return "ratings" in keywords and _is(keywords.get("observe"), "ids")
+def ratings_defaults(keywords: Mapping[str, Any], observed: list[Any]) -> dict[str, Any]:
+    """The keywords to add for a world from ratings whose users' ids are shown.
+
+    Args:
+        observed: Every value of `observe` in the benchmark. A sweep must compare like with like.
+    """
+    if "ratings" not in keywords or not any(_is(one, "ids", "both") for one in observed):
+        return {}
+    tastes = {} if "tastes" in keywords else {"tastes": "behaviour"}
+    if len(observed) > 1 or not _is(observed[0], "ids"):
+        return tastes
+    return _recommenders_loop({**keywords, **tastes}) | tastes
 
 
-def ratings_defaults(keywords: Mapping[str, Any]) -> dict[str, Any]:
+def _recommenders_loop(keywords: Mapping[str, Any]) -> dict[str, Any]:
     """Those of `RATINGS_WITH_IDS` that `keywords` leave open, scaled down for a small table."""
     chosen = {name: value for name, value in RATINGS_WITH_IDS.items() if name not in keywords}
     implied = {

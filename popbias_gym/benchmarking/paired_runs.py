@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from popbias_gym._checks import FloatArray
-from popbias_gym.benchmarking.folder.manifest import ConditionRecord, Manifest
-from popbias_gym.benchmarking.metrics.columns import METRICS
+from popbias_gym.benchmarking.folder.manifest import ConditionRecord, Manifest, TuningRecord
 from popbias_gym.benchmarking.runs import Run
+from popbias_gym.benchmarking.trials import Trial, finished_trials
 from popbias_gym.reporting.intervals import Interval, mean_interval
 
 
@@ -19,6 +19,7 @@ class Group(NamedTuple):
         runs: All that were played, in the order of the seeds.
         paired: The runs that its means rest on. It is empty if any run failed, since those that
             survive are no fair sample, and holds only seeds that the other rankers finished too.
+        tuning: How the benchmark was tuned, if it was; `trials` holds this ranker's.
     """
 
     condition: str
@@ -26,6 +27,8 @@ class Group(NamedTuple):
     ranker: str
     runs: list[Run]
     paired: list[Run]
+    tuning: TuningRecord | None
+    trials: list[Trial]
 
     @property
     def failed(self) -> list[Run]:
@@ -76,6 +79,15 @@ class Group(NamedTuple):
         ]
 
     @property
+    def tuning_notice(self) -> str | None:
+        if not (failed := [trial for trial in self.trials if trial.error]):
+            return None
+        return (
+            f"{len(failed)} of {len(self.trials)} trials of {self.ranker!r} on {self.condition} "
+            f"failed; trial {failed[0].number}: {failed[0].error}"
+        )
+
+    @property
     def world_notice(self) -> str | None:
         strange = [run for run in self.runs if run.is_in_another_world]
         if not strange:
@@ -88,9 +100,10 @@ class Group(NamedTuple):
         )
 
 
-def grouped(manifest: Manifest, runs: Iterable[Run]) -> dict[str, list[Group]]:
+def grouped(manifest: Manifest, runs: list[Run]) -> dict[str, list[Group]]:
     """The groups of each condition, by its label, in the manifest's order."""
     by_key, groups = {run.key: run for run in runs}, {}
+    trials = finished_trials(runs, manifest.tuning.seeds) if manifest.tuning else {}
     for condition, record in manifest.conditions.items():
         played = {
             ranker: [
@@ -104,7 +117,13 @@ def grouped(manifest: Manifest, runs: Iterable[Run]) -> dict[str, list[Group]]:
         shared = set(manifest.seeds).intersection(*({r.seed for r in played[n]} for n in sound))
         groups[condition] = [
             Group(
-                condition, record, name, own, [r for r in own if name in sound and r.seed in shared]
+                condition,
+                record,
+                name,
+                own,
+                [r for r in own if name in sound and r.seed in shared],
+                manifest.tuning,
+                trials.get((condition, name), []),
             )
             for name, own in played.items()
         ]
@@ -113,8 +132,7 @@ def grouped(manifest: Manifest, runs: Iterable[Run]) -> dict[str, list[Group]]:
 
 def own_metrics(groups: Iterable[Group]) -> list[str]:
     """The names of the user's own metrics."""
-    names = (name for group in groups for run in group.runs for name in run.metrics)
-    return [name for name in dict.fromkeys(names) if name not in METRICS]
+    return list(dict.fromkeys(name for g in groups for run in g.runs for name in run.own_metrics))
 
 
 def remarks(run: Run) -> list[str]:
@@ -124,6 +142,7 @@ def remarks(run: Run) -> list[str]:
         "Given the true parameters." if run.true_parameters else "",
         note + ("." if note and note[-1] not in ".!?" else ""),
         "Evaluated on a world that it was not trained on." if run.is_in_another_world else "",
+        run.tuned["note"] if run.tuned and not run.true_parameters else "",
     )
     return [part for part in parts if part]
 

@@ -1,41 +1,35 @@
-"""A benchmark's runs, checked before any is played, and the playing of them."""
+"""A benchmark's runs, checked before any is played, and the order of its steps."""
 
 import itertools
-import operator
-import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, closing, suppress
-from dataclasses import replace
-from functools import cached_property, partial
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from popbias_gym import _checks
 from popbias_gym._files import PathLike
-from popbias_gym.benchmarking import tensorboard_events
+from popbias_gym.benchmarking import tensorboard_events, tuning
 from popbias_gym.benchmarking.compatibility import line_up
 from popbias_gym.benchmarking.conditions import conditions
 from popbias_gym.benchmarking.folder import resuming
-from popbias_gym.benchmarking.folder.checksums import source_record
-from popbias_gym.benchmarking.folder.file_names import MANIFEST, PLOTS, REPORT, TABLE, run_path
-from popbias_gym.benchmarking.folder.manifest import Manifest, SourceRecord, package_versions
+from popbias_gym.benchmarking.folder.file_names import PLOTS, REPORT, TABLE, TRIALS, run_path
+from popbias_gym.benchmarking.folder.manifest import Manifest, package_versions
+from popbias_gym.benchmarking.folder.replaying import ReplayCheck
 from popbias_gym.benchmarking.metrics.custom import Metric, checked_metrics
-from popbias_gym.benchmarking.precompiling import can_precompile, precompile
 from popbias_gym.benchmarking.ranker_factories import Rankers, ranker_factories
 from popbias_gym.benchmarking.results import Results
-from popbias_gym.benchmarking.runs import Job, Key, Run, play
+from popbias_gym.benchmarking.runs import Run, play
+from popbias_gym.benchmarking.trials import finished_trials
+from popbias_gym.benchmarking.workers import Request, Workers
 from popbias_gym.data.export import write_csv
 from popbias_gym.data.messages import counted
-from popbias_gym.parallel.job_map import as_finished, process_count, usable_cores, workers_importing
-from popbias_gym.parallel.pickling import packed
+from popbias_gym.parallel.job_map import workers_importing
 from popbias_gym.parallel.progress import progress_bar
+from popbias_gym.ranking.factories import has_search_space
 
 DEFAULT_SEEDS = 10
 MAX_RUNS = 100_000
 MAX_SEED = 2**63 - 1
-
-# Fewer rounds than this take about as long as starting a worker does.
-_ROUNDS_PER_WORKER = 25_000
 
 
 class Interrupted(KeyboardInterrupt):
@@ -44,24 +38,14 @@ class Interrupted(KeyboardInterrupt):
     results: Results
 
 
-class _Code(NamedTuple):
-    """What runs call: the maker of each ranker, and each of the user's metrics."""
-
-    makers: dict[str, Callable[..., Any]]
-    metrics: dict[str, Callable[..., Any]]
-
-    def packed(self) -> "_Code":
-        return _Code(
-            {label: packed(f"ranker {label!r}", make) for label, make in self.makers.items()},
-            {name: packed(f"metric {name!r}", metric) for name, metric in self.metrics.items()},
-        )
-
-
 class Plan:
     """Every condition with every seed and ranker. The arguments are those of `sweep`.
 
     Args:
         jobs: If None, as many of the cores as the work can keep busy.
+
+    Attributes:
+        manifest: The plan as a folder records it.
     """
 
     def __init__(
@@ -73,145 +57,152 @@ class Plan:
         seeds: int | Iterable[int],
         first_seed: int | None,
         metrics: Mapping[str, Metric] | None = None,
+        tune: int | None = None,
+        tune_seeds: int | None = None,
         jobs: int | None,
         scheduler: str | None,
         tensorboard: PathLike | None,
+        verify: bool = True,
+        progress: bool,
     ) -> None:
-        self._seeds = _seed_list(seeds, first_seed)
-        self._processes = None if jobs is None else process_count(jobs)
-        self._scheduler = scheduler
-        if scheduler is not None and jobs not in (None, 1):
-            raise ValueError("jobs cannot take effect with a scheduler, whose workers do the runs")
+        reported = _seed_list(seeds, first_seed)
+        search = tuning.tuning_record(tune, tune_seeds, reported)
         self._tensorboard = (
             None if tensorboard is None else tensorboard_events.log_folder(tensorboard)
         )
-        self._metrics = checked_metrics(metrics, taken=grid)
+        metrics = checked_metrics(metrics, taken=grid)
         named = None if rankers is None else ranker_factories(rankers)
-        self._conditions = conditions(keywords, grid)
-        self._factories, playing = line_up(named, self._conditions)
-        count = sum(map(len, playing.values())) * len(self._seeds)
-        _checks.whole_number("scenarios × rankers × seeds", count, 1, MAX_RUNS)
-        self._code = _Code({one.label: one.make for one in self._factories}, self._metrics)
-        if scheduler is not None or (self._processes or 1) > 1:
-            self._code = self._code.packed()
-        everyone = list(self._code.makers)
-        rounds = sum(one.reference.horizon * len(playing[one.label]) for one in self._conditions)
-        # Describing a world compiles code on a first run, which leaves time to start the workers.
-        with workers_importing(play.__module__, self._workers(count, rounds * len(self._seeds))[0]):
-            records = {
-                one.label: one.record(self._seeds[0], None if own == everyone else own)
-                for one, own in zip(self._conditions, playing.values(), strict=True)
-            }
-        self._outline = Manifest(
-            conditions=records,
-            seeds=self._seeds,
-            rankers={label: SourceRecord({}) for label in everyone},
-            versions=package_versions(),
+        by_label = {one.label: one for one in conditions(keywords, grid)}
+        factories, playing = line_up(named, list(by_label.values()))
+        self._factories = {one.label: one.make for one in factories}
+        self._workers = Workers(self._factories, metrics, by_label, jobs, scheduler)
+        self._progress = progress
+        self._check = (
+            ReplayCheck(self._workers, progress) if _checks.flag("verify", verify) else None
         )
 
-    @cached_property
-    def manifest(self) -> Manifest:
-        """The plan as a folder records it, with checksums of code, which can be slow to take."""
-        return self._with_checksums()
+        self._pairs = [(label, ranker) for label, own in playing.items() for ranker in own]
+        self._searches = [
+            tuning.Search(label, ranker, self._factories[ranker], search.seeds)
+            for label, ranker in self._pairs
+            if search and has_search_space(self._factories[ranker])
+        ]
+        trial_seeds = search.seeds * search.trials if search else []
+        count = len(self._pairs) * len(reported) + len(self._searches) * len(trial_seeds)
+        _checks.whole_number("scenarios × rankers × seeds", count, 1, MAX_RUNS)
+        keys = [(*pair, seed) for pair in self._pairs for seed in reported]
+        keys += [(*one.study, seed) for one in self._searches for seed in trial_seeds]
+        self._processes = self._workers.processes(keys)
+        everyone = list(self._factories)
+        # Describing a world compiles code on a first run, which leaves time to start the workers.
+        with workers_importing(play.__module__, self._processes):
+            records = {
+                label: by_label[label].record(reported[0], None if own == everyone else own)
+                for label, own in playing.items()
+            }
+        self.manifest = Manifest(
+            records, reported, everyone, package_versions(), list(metrics), search
+        )
 
-    def run(self, out: PathLike | None, *, progress: bool) -> Results:
-        """Play the runs that `out` does not hold yet, and write the table and the report there."""
-        folder = None if out is None else Path(out).expanduser()
+    def own_folder(self, parent: Path) -> Path:
+        """The folder in `parent` that holds this very benchmark, or else a new one."""
+        return resuming.own_folder(parent, self.manifest, self._check)
+
+    def run(self, out: PathLike | None) -> Results:
+        """Play the runs that `out` does not hold yet, and write the tables and the report there."""
+        self._folder = None if out is None else Path(out).expanduser()
         with ExitStack() as stack:
-            runs = stack.enter_context(resuming.claimed(folder, self.manifest)) if folder else []
+            self._runs = self._resume(stack)
             try:
-                processes = self._play(runs, folder, progress)
+                self._tune()
+                self._play_reported_runs()
             except KeyboardInterrupt:
-                raise self._interruption(runs, folder) from None
-            results = self._conclude(runs, folder, processes)
+                raise self._interruption(self._conclude(processes=1)) from None
+            results = self._conclude(self._processes)
         if self._tensorboard is not None:
             tensorboard_events.write_events(self._tensorboard, results._groups())
         return results
 
-    def _with_checksums(self) -> Manifest:
-        rankers = {factory.label: factory.record() for factory in self._factories}
-        metrics = {
-            name: source_record(metric, f"metric {name!r}")
-            for name, metric in self._metrics.items()
-        }
-        return replace(self._outline, rankers=rankers, metrics=metrics)
+    def _resume(self, stack: ExitStack) -> list[Run]:
+        if self._folder is None:
+            return []
+        try:
+            return stack.enter_context(resuming.claimed(self._folder, self.manifest, self._check))
+        except KeyboardInterrupt:
+            raise self._interruption(Results.load(self._folder)) from None
 
-    def _play(self, runs: list[Run], folder: Path | None, progress: bool) -> int:
-        """Add the missing runs to `runs`, and return the number of processes that played them."""
-        keys = self._outline.run_keys()
-        waiting = set(keys) - {run.key for run in runs}
-        if not waiting:
-            return 1
-        rounds = sum(self._outline.conditions[label].settings["horizon"] for label, _, _ in waiting)
-        processes, code = self._workers(len(waiting), rounds)
-        compiled = threading.Event()
-        tasks = self._tasks(waiting, code, processes, compiled)
-        description = f"Resuming after {counted(len(runs), 'run')}" if runs else "Runs"
-        with (
-            progress_bar(description, len(keys), completed=len(runs), show=progress) as advance,
-            closing(as_finished(operator.call, tasks, processes, self._scheduler)) as finished,
-        ):
-            for run in finished:
-                if run is None:
-                    compiled.set()
-                    continue
-                if folder is not None:
-                    run.save(run_path(folder, run.key))
-                runs.append(run)
+    def _tune(self) -> None:
+        if not self._searches or (record := self.manifest.tuning) is None:
+            return
+        total = len(self._searches) * record.trials * len(record.seeds)
+        done = sum(run.trial is not None for run in self._runs)
+        with progress_bar("Tuning", total, completed=done, show=self._progress) as advance:
+            for batch in tuning.batches(record.trials):
+                trials = finished_trials(self._runs, record.seeds)
+                held = {(run.key, run.trial) for run in self._runs}
+                proposed: list[Any] = []
+                for search in self._searches:
+                    own = trials.get(search.study, [])
+                    earlier = [trial for trial in own if trial.number < batch.start]
+                    for number in sorted(set(batch) - {trial.number for trial in own}):
+                        proposed += search.propose(number, earlier)
+                self._add([one for one in proposed if (one.key, one.trial) not in held], advance)
+
+    def _play_reported_runs(self) -> None:
+        chosen = self._chosen_settings()
+        reported = [run for run in self._runs if run.trial is None]
+        # A trial that had failed or was damaged has been played again, and may now be the best.
+        outdated = {run.key for run in reported if run.tuned != chosen[run.key[:2]].tuned}
+        if self._folder is not None:
+            for key in outdated:
+                run_path(self._folder, key).unlink()
+        self._runs = [run for run in self._runs if run.key not in outdated]
+        keys, held = self.manifest.run_keys(), {run.key for run in reported} - outdated
+        if waiting := [chosen[key[:2]]._replace(key=key) for key in keys if key not in held]:
+            title = f"Resuming after {counted(len(held), 'run')}" if held else "Runs"
+            with progress_bar(
+                title, len(keys), completed=len(held), show=self._progress
+            ) as advance:
+                self._add(waiting, advance)
+
+    def _chosen_settings(self) -> dict[tuple[str, str], Request]:
+        """How to play each ranker in each condition, at any seed."""
+        if self.manifest.tuning is None:
+            return {pair: Request((*pair, 0)) for pair in self._pairs}
+        trials, chosen = finished_trials(self._runs, self.manifest.tuning.seeds), {}
+        for pair in self._pairs:
+            factory = self._factories[pair[1]]
+            tuned = tuning.conclusion(factory, trials.get(pair, []))
+            chosen[pair] = Request((*pair, 0), tuning.settings_of(factory, tuned), None, tuned)
+        return chosen
+
+    def _add(self, runs: list[Any], advance: Callable[[], None]) -> None:
+        """Play those that are only requests so far, and keep each run as it finishes."""
+        requests = [one for one in runs if isinstance(one, Request)]
+        processes = min(self._processes, len(requests))
+        with closing(self._workers.play(requests, processes)) as finished:
+            for run in itertools.chain((one for one in runs if isinstance(one, Run)), finished):
+                if self._folder is not None:
+                    run.save(run_path(self._folder, run.key, run.trial))
+                self._runs.append(run)
                 advance()
-        return processes
 
-    def _workers(self, n_runs: int, rounds: int) -> tuple[int, _Code]:
-        """How many local processes to use, and the code in the form that they need."""
-        if self._processes is not None or self._scheduler is not None:
-            return min(self._processes or 1, n_runs), self._code
-        processes = min(usable_cores(), n_runs, rounds // _ROUNDS_PER_WORKER)
-        with suppress(ValueError):  # What cannot be sent to workers runs here.
-            if processes > 1:
-                return processes, self._code.packed()
-        return 1, self._code
-
-    def _tasks(
-        self, waiting: set[Key], code: _Code, processes: int, compiled: threading.Event
-    ) -> Iterator[Callable[[], Run | None]]:
-        """Each run. With several processes, one first compiles the learners, and returns None."""
-        problem, labels = self._conditions[0].problem, {label for _, label, _ in waiting}
-        learners = {
-            one.label: one.source
-            for one in self._factories
-            if processes > 1 and one.label in labels and can_precompile(one.source, problem)
-        }
-        if learners:
-            yield partial(precompile, list(learners.values()), problem)
-            for job in self._jobs({key for key in waiting if key[1] not in learners}, code):
-                if compiled.is_set():
-                    break
-                waiting.remove(job.key)
-                yield partial(play, job)
-        yield from (partial(play, job) for job in self._jobs(waiting, code))
-
-    def _jobs(self, waiting: set[Key], code: _Code) -> Iterator[Job]:
-        # Seed by seed, so that what has finished at any moment is paired.
-        for condition, seed in itertools.product(self._conditions, self._seeds):
-            keys = [(condition.label, label, seed) for label in code.makers]
-            if keys := [key for key in keys if key in waiting]:
-                world = condition.world(seed)
-                for key in keys:
-                    yield Job(key, code.makers[key[1]], world, condition.play, code.metrics)
-
-    def _conclude(self, runs: list[Run], folder: Path | None, processes: int = 1) -> Results:
-        results = Results(self._outline, runs)
-        if folder is not None:
-            self.manifest.with_side_effects(self._with_checksums()).write(folder / MANIFEST)
+    def _conclude(self, processes: int) -> Results:
+        results = Results(self.manifest, self._runs)
+        if folder := self._folder:
             write_csv(results.runs, folder / TABLE)
+            if self.manifest.tuning:
+                write_csv(results.tuning, folder / TRIALS)
             results.write_report(folder / REPORT, plots=folder / PLOTS, jobs=processes)
         return results
 
-    def _interruption(self, runs: list[Run], folder: Path | None) -> Interrupted:
-        share = f"{len(runs):,} of {counted(len(self._outline.run_keys()), 'run')}"
+    def _interruption(self, results: Results) -> Interrupted:
+        kept = f"{len(results.runs):,} of {counted(len(self.manifest.run_keys()), 'run')}"
+        kept += f" and {counted(len(results.tuning), 'trial')}" * bool(self.manifest.tuning)
+        folder = self._folder
         place = f"{folder}; run the same again to resume" if folder else "this exception's .results"
-        interrupt = Interrupted(f"Kept {share} in {place}.")
-        interrupt.results = self._conclude(runs, folder)
+        interrupt = Interrupted(f"Kept {kept} in {place}.")
+        interrupt.results = results
         return interrupt
 
 

@@ -1,13 +1,11 @@
 """The rankers of a benchmark: each a label and a way to make a fresh one for every run."""
 
-import copy
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
-from popbias_gym.benchmarking.folder.checksums import file_checksum, source_record
-from popbias_gym.benchmarking.folder.manifest import SourceRecord
+from popbias_gym.ranking.factories import Copies, Factory
 from popbias_gym.ranking.ranker import Ranker
 from popbias_gym.ranking.registry import Named, resolve
 
@@ -16,21 +14,8 @@ Rankers = RankerLike | Iterable[RankerLike] | Mapping[str, RankerLike]
 
 
 class RankerFactory(NamedTuple):
-    """One ranker.
-
-    Attributes:
-        source: The object whose code and settings define it.
-        file: The checksum of the file that it came from, if it was named by one.
-    """
-
     label: str
-    make: Callable[[], Ranker]
-    source: Any
-    file: str | None
-
-    def record(self) -> SourceRecord:
-        """A checksum of each named part of its source, as it is now."""
-        return source_record(self.source, f"ranker {self.label!r}", self.file)
+    make: Factory
 
 
 def ranker_factories(rankers: Rankers) -> list[RankerFactory]:
@@ -74,24 +59,12 @@ def _split_label(text: str) -> tuple[str | None, str]:
 
 def _factory(label: str | None, given: Any) -> RankerFactory:
     named = resolve(given.strip()) if isinstance(given, str) else Named("", given)
-    ranker, file = named.ranker, file_checksum(named.file) if named.file else None
+    ranker, label = named.ranker, label or named.label
     if isinstance(ranker, Ranker):
-        label = label or named.label or type(ranker).__name__
-        # A model read from a file holds clocks and handles, and the file says all there is to say.
-        source = type(ranker) if file else ranker
-        return RankerFactory(label, partial(copy.deepcopy, _snapshot(ranker, label)), source, file)
-    _check_factory(ranker, label or named.label or getattr(ranker, "__name__", repr(ranker)))
-    return RankerFactory(label or named.label or _default_label(ranker), ranker, ranker, file)
-
-
-def _snapshot(ranker: Ranker, label: str) -> Ranker:
-    try:
-        return copy.deepcopy(ranker)
-    except Exception as error:
-        raise ValueError(
-            f"ranker {label!r} cannot be copied for each run ({error}); pass its class, or a "
-            "function that makes one"
-        ) from error
+        label = label or type(ranker).__name__
+        return RankerFactory(label, Copies(ranker, label))
+    _check_factory(ranker, label or getattr(ranker, "__name__", repr(ranker)))
+    return RankerFactory(label or _default_label(ranker), ranker)
 
 
 def _check_factory(factory: Any, label: str) -> None:

@@ -19,6 +19,7 @@ from popbias_gym.benchmarking.folder.manifest import Manifest
 from popbias_gym.benchmarking.metrics.columns import CURVES, GROUP_METRICS, METRICS
 from popbias_gym.benchmarking.paired_runs import Group, failure_line, grouped, own_metrics, remarks
 from popbias_gym.benchmarking.runs import Run
+from popbias_gym.benchmarking.trials import best_trial
 from popbias_gym.parallel.job_map import process_count, workers_importing
 from popbias_gym.reporting.intervals import mean_interval
 
@@ -35,9 +36,9 @@ class Results:
     """
 
     def __init__(self, manifest: Manifest, runs: Iterable[Run]) -> None:
-        self._manifest, self._by_condition = manifest, grouped(manifest, runs)
+        self._manifest, self._by_condition = manifest, grouped(manifest, list(runs))
         self._keys = [*next(iter(manifest.conditions.values())).columns, "ranker"]
-        self._metrics = [*METRICS, *own_metrics(self._groups())]
+        self._metrics = list(dict.fromkeys([*METRICS, *own_metrics(self._groups())]))
 
     @classmethod
     def load(cls, folder: PathLike) -> "Results":
@@ -155,6 +156,31 @@ class Results:
         ]
         return pd.DataFrame(rows, columns=[*self._keys, "seed", "round", "error", "traceback"])
 
+    @cached_property
+    def tuning(self) -> pd.DataFrame:
+        """A row for each `trial`: its `settings`, whether it was `chosen`, and each metric's mean.
+
+        Trial 0 has the ranker's defaults, and so no settings. The means are over tuning's own
+        seeds, and flatter the chosen trial. One that failed has an `error`.
+        """
+        rows = []
+        for group in self._groups():
+            best = best_trial(group.trials)
+            rows += [
+                {
+                    **_labels(group),
+                    "trial": trial.number,
+                    "chosen": trial is best,
+                    "settings": dict(trial.tuned["settings"]),
+                    **{metric: trial.mean(metric) for metric in self._metrics},
+                    "seconds": sum(run.seconds for run in trial.runs),
+                    "error": trial.error,
+                }
+                for trial in group.trials
+            ]
+        columns = [*self._keys, "trial", "chosen", "settings", *self._metrics, "seconds", "error"]
+        return pd.DataFrame(rows, columns=list(dict.fromkeys(columns)))
+
     @property
     def findings(self) -> dict[str, str]:
         """For each scenario or swept setting: who leads, by how much, and whether that is clear."""
@@ -166,7 +192,7 @@ class Results:
         groups = self._groups()
         found = [f"{g.failure_notice}; {failure_line(g.failed[0])}" for g in groups if g.failed]
         found += [notice for group in groups for notice in group.metric_notices]
-        found += filter(None, (group.world_notice for group in groups))
+        found += filter(None, (n for g in groups for n in (g.tuning_notice, g.world_notice)))
         played, planned = len(list(self._each_run())), len(self._manifest.run_keys())
         if played < planned:
             found.append(
@@ -276,7 +302,7 @@ class Results:
         lead = leading_metric(self._groups())
         others = [name for name in ("regret", "welfare") if name != lead]
         shown = ["seeds", lead, f"{lead}_low", f"{lead}_high", *others, "click_rate", "gini"]
-        table = self.summary[[*self._keys, *shown, "coverage", *self._metrics[len(METRICS) :]]]
+        table = self.summary[[*self._keys, *shown, "coverage", *own_metrics(self._groups())]]
         notes = dict.fromkeys(f"{g.ranker}: {g.note}" for g in self._groups() if g.note)
         text = table.to_string(index=False, float_format="{:z.3f}".format)
         return "\n".join([text, *notes, *self.notices])

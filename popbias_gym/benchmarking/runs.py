@@ -5,13 +5,13 @@ import traceback
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
 from popbias_gym._files import read_archive, write_archive
 from popbias_gym.benchmarking.folder.manifest import package_versions
-from popbias_gym.benchmarking.metrics.columns import CURVES, METRICS
+from popbias_gym.benchmarking.metrics.columns import CURVES, LATER_METRICS, METRICS
 from popbias_gym.benchmarking.metrics.custom import Metric, checked_value
 from popbias_gym.benchmarking.metrics.measurement import measure
 from popbias_gym.benchmarking.metrics.over_items import centred_ranks, rank_correlation
@@ -21,7 +21,8 @@ from popbias_gym.ranking.episode import RankerError, run_episode
 from popbias_gym.ranking.ranker import Ranker
 from popbias_gym.worlds.world import World
 
-FORMAT_VERSION = 2
+# Format 3 added tuning, the metrics of `LATER_METRICS`, and the list of the user's own.
+FORMAT_VERSION = 3
 
 Key = tuple[str, str, int]
 
@@ -29,6 +30,22 @@ _STORED_CONDITION = "case"
 _MAX_MESSAGE = 500
 # The folders whose code calls a ranker or a metric, and so is not the place of its error.
 _RUNNERS = [Path(__file__).parents[1] / name for name in ("benchmarking", "ranking", "parallel")]
+
+
+class Tuned(TypedDict):
+    """The settings that tuning gave a ranker, in plain values. All are empty for its defaults.
+
+    Attributes:
+        parameters: What Optuna's trial drew, by name.
+        space: The distribution of each, as Optuna writes it.
+        settings: The keywords that `suggest` made of them.
+        note: Why the ranker was not tuned, if it was not.
+    """
+
+    parameters: dict[str, Any]
+    space: dict[str, str]
+    settings: dict[str, Any]
+    note: str
 
 
 class Job(NamedTuple):
@@ -39,6 +56,8 @@ class Job(NamedTuple):
     world: World
     play: dict[str, Any]
     metrics: Mapping[str, Metric] = {}
+    trial: int | None = None
+    tuned: Tuned | None = None
 
 
 @dataclass
@@ -47,12 +66,14 @@ class Run:
 
     Attributes:
         world: The world's fingerprint; `comparator` and `observe` are the world's too.
-        metrics: Each of `METRICS`, and then the user's own.
+        metrics: Each of `METRICS`, and then the user's own, which `own_metrics` names.
         curves: Those of `CURVES` that the world can give, at the rounds in "round".
         items: Each item's "quality", "selections" and "exposure".
         user_groups: The metrics of each group of users, where users return.
         failure: None, or the "round", "error", "location" and "traceback" of what went wrong.
         metric_failures: The same for each of the user's metrics that gave no number.
+        trial: The trial's number if the run is one of tuning's, and None if it is reported.
+        tuned: None unless the benchmark was tuned.
     """
 
     condition: str
@@ -72,6 +93,9 @@ class Run:
     user_groups: dict[str, dict[str, float]] = field(default_factory=dict)
     failure: dict[str, Any] | None = None
     metric_failures: dict[str, dict[str, Any]] = field(default_factory=dict)
+    own_metrics: list[str] = field(default_factory=list)
+    trial: int | None = None
+    tuned: Tuned | None = None
 
     @property
     def key(self) -> Key:
@@ -84,7 +108,7 @@ class Run:
 
     def is_complete(self, metrics: Iterable[str] = ()) -> bool:
         """Whether the run finished, and each of the user's `metrics` was measured without error."""
-        measured = self.metrics.keys() - self.metric_failures.keys()
+        measured = set(self.own_metrics) - self.metric_failures.keys()
         return self.failure is None and measured.issuperset(metrics)
 
     def curve(self, name: str) -> np.ndarray:
@@ -108,6 +132,8 @@ class Run:
             run = cls(header["run"].pop(_STORED_CONDITION), **header["run"])
             if run.failure is not None:
                 return run
+            if header["version"] < 3:
+                _from_version_2(run)
             if header["version"] == 1:
                 arrays = _from_version_1(run, arrays)
             for stored, array in arrays.items():
@@ -119,6 +145,11 @@ class Run:
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise ValueError(f"{path} holds a damaged run ({error!r})") from error
         return run
+
+
+def _from_version_2(run: Run) -> None:
+    run.own_metrics = [name for name in run.metrics if name not in METRICS.keys() - LATER_METRICS]
+    run.metrics = dict.fromkeys(LATER_METRICS, np.nan) | run.metrics
 
 
 def _from_version_1(run: Run, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -148,6 +179,7 @@ def _check_lengths(arrays: dict[str, np.ndarray], needed: Iterable[str]) -> None
 def play(job: Job) -> Run:
     """Run a job. Whatever the ranker does wrong becomes the run's `failure`."""
     run = Run(*job.key, job.world.fingerprint, package_versions())
+    run.trial, run.tuned = job.trial, job.tuned
     run.comparator, run.observe = str(job.world.comparator), job.world.observe
     started = time.perf_counter()
     try:
@@ -156,7 +188,7 @@ def play(job: Job) -> Run:
             run.true_parameters = bool(ranker.needs_world)
             episode = run_episode(ranker, job.world, run.seed, **job.play)
     except RankerError as error:
-        run.failure = _describe(error.round, error.cause, error.__cause__)
+        run.failure = described_failure(error.round, error.cause, error.__cause__)
         return run
     run.seconds = time.perf_counter() - started
     run.note = str(ranker.note or "")
@@ -177,17 +209,18 @@ def play(job: Job) -> Run:
 def _add_metric(run: Run, name: str, metric: Metric, log: RunLog) -> None:
     """A user's metric that goes wrong costs the run only that value."""
     run.metrics[name], horizon = np.nan, len(log.slate)
+    run.own_metrics.append(name)
     try:
         with global_seeds(run.seed):
             value = metric(log)
     except (Exception, SystemExit) as error:
         cause = RankerError.from_exception(horizon, error).cause
-        run.metric_failures[name] = _describe(horizon, f"metric {name!r}: {cause}", error)
+        run.metric_failures[name] = described_failure(horizon, f"metric {name!r}: {cause}", error)
         return
     try:
         run.metrics[name] = checked_value(value)
     except (ValueError, OverflowError) as error:
-        run.metric_failures[name] = _describe(horizon, f"metric {name!r}: {error}", None)
+        run.metric_failures[name] = described_failure(horizon, f"metric {name!r}: {error}", None)
 
 
 def _make(make: Callable[[], Any]) -> Ranker:
@@ -200,7 +233,8 @@ def _make(make: Callable[[], Any]) -> Ranker:
     return ranker
 
 
-def _describe(round: int, cause: str, origin: BaseException | None) -> dict[str, Any]:
+def described_failure(round: int, cause: str, origin: BaseException | None) -> dict[str, Any]:
+    """A `Run.failure`."""
     location, lines = "", []
     if origin is not None and origin.__traceback__ is not None:
         inner = origin.__traceback__.tb_next

@@ -14,7 +14,7 @@ from popbias_gym.reporting.intervals import Interval, mean_interval
 # By the metric that leads.
 _USUAL_METRICS = {
     "regret": ("regret", "regret_second_half", "welfare", "click_rate", "gini", "coverage"),
-    "welfare": ("welfare", "regret", "selections", "gini", "exposure_gini", "coverage"),
+    "welfare": ("welfare", "regret", "ndcg", "selections", "gini", "exposure_gini", "coverage"),
 }
 
 
@@ -49,7 +49,9 @@ class Table(NamedTuple):
 def table(groups: list[Group], metrics: Sequence[str] | None = None) -> Table:
     """The table of `metrics`; by default those that suit the world, and then the user's own."""
     if metrics is None:
-        metrics = [*_USUAL_METRICS[leading_metric(groups)], *own_metrics(groups)]
+        repaired = ["repaired"] * any((group.values("repaired") > 0).any() for group in groups)
+        usual = [*_USUAL_METRICS[leading_metric(groups)], *repaired]
+        metrics = list(dict.fromkeys([*usual, *own_metrics(groups)]))
     places, rows = {metric: decimals(groups, metric) for metric in metrics}, []
     for group in groups:
         cells = [with_margin(mean_interval(group.values(name)), places[name]) for name in metrics]
@@ -69,6 +71,8 @@ def caption(groups: list[Group]) -> str:
     settings = groups[0].record.settings
     seeds = max(len(group.paired) for group in groups)
     against = f"; regret against {comparator_name(groups)}" * (leading_metric(groups) != "regret")
+    if tuning := groups[0].tuning:
+        against += f"; tuned for welfare in {counted(tuning.trials, 'trial')}"
     return (
         f"{counted(seeds, 'seed')} of {counted(settings['horizon'], 'round')}; "
         f"{counted(settings['n_items'], 'item')}, slates of {settings['slate_size']:,}{against}"

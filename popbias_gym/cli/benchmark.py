@@ -19,6 +19,7 @@ _RANKERS = (
     "Names, NAME:ARGUMENT, file.py:Class or module:Class; LABEL= before one renames it.  "
     "[default: the built-in ones that suit the world]"
 )
+_TUNE = "First give each ranker so many trials of settings, on other seeds; needs the extra tuning."
 _HORIZON = "Rounds in a run.  [default: the world's own, usually 10000]"
 _COLUMNS = (
     "The table's own name, or place from 0, for user, item, rating or title; rating= alone "
@@ -35,6 +36,7 @@ _OUT = (
     "Folder for the results; the same command resumes there.  "
     "[default: one under results/ for each distinct benchmark]"
 )
+_VERIFY = "Before resuming, check that one stored run of each ranker repeats."
 
 _compare, _world = section("What to compare"), section("The world")
 _rules, _running = section("Its rules (by default, the scenario's own)"), section("Running")
@@ -44,6 +46,8 @@ def benchmark(
     rankers: Annotated[Names, _compare("A,B", _RANKERS)] = None,
     seeds: Annotated[int, _compare("N", "Runs of each ranker in each scenario.")] = 10,
     first_seed: Annotated[int, _compare("N", "The seed to count from.")] = 0,
+    tune: Annotated[int | None, _compare("N", _TUNE)] = None,
+    tune_seeds: Annotated[int | None, _compare("N", "Runs in each trial.  [default: 2]")] = None,
     horizon: Annotated[int | None, _compare("N", _HORIZON)] = None,
     comparator: Annotated[
         str | None, _compare("NAME", "Whom regret is against: quality or myopic.")
@@ -78,12 +82,12 @@ def benchmark(
     jobs: Annotated[int | None, _running("N", _JOBS)] = None,
     scheduler: Annotated[str | None, _running("ADDRESS", "A Dask scheduler.")] = None,
     out: Annotated[Path | None, _running("DIR", _OUT)] = None,
+    verify: Annotated[bool, _running(None, _VERIFY)] = True,
     tensorboard: Annotated[Path | None, _running("DIR", "Log curves there.")] = None,
 ) -> None:
     """Compare rankers on paired seeds, and write runs.csv and report.html."""
     keywords = {name: value for name, value in locals().items() if name in ENV_KEYWORDS}
     with plain_messages():
-        from popbias_gym.benchmarking.folder.resuming import own_folder
         from popbias_gym.benchmarking.plan import Plan
         from popbias_gym.cli.benchmark_summary import print_summary
 
@@ -98,15 +102,19 @@ def benchmark(
             grid={},
             seeds=seeds,
             first_seed=first_seed,
+            tune=tune,
+            tune_seeds=tune_seeds,
             jobs=jobs,
             scheduler=scheduler,
             tensorboard=tensorboard,
+            verify=verify,
+            progress=True,
         )
         for condition in plan.manifest.conditions.values():
             for sentence in condition.summary:
                 say(sentence)
-        folder = out or own_folder(_DEFAULT_PARENT, plan.manifest)
-        results = plan.run(folder, progress=True)
+        folder = out or plan.own_folder(_DEFAULT_PARENT)
+        results = plan.run(folder)
         print_summary(results, folder)
     if len(results.failures):
         raise typer.Exit(1)

@@ -3,10 +3,11 @@
 from pathlib import Path
 
 from popbias_gym.benchmarking.finding import finding
-from popbias_gym.benchmarking.folder.file_names import REPORT, TABLE
+from popbias_gym.benchmarking.folder.file_names import REPORT, TABLE, TRIALS
 from popbias_gym.benchmarking.paired_runs import Group, failure_line
 from popbias_gym.benchmarking.results import Results
 from popbias_gym.benchmarking.summary_table import table
+from popbias_gym.benchmarking.trials import best_trial, settings_text
 from popbias_gym.cli.console import print_table, say
 
 _FAILURES_SHOWN = 10
@@ -17,6 +18,8 @@ def print_summary(results: Results, folder: Path) -> None:
     for groups in results._by_condition.values():
         _print_table(groups)
     say(f"\nReport: {folder / REPORT}\nRuns:   {folder / TABLE}")
+    if len(results.tuning):
+        say(f"Trials: {folder / TRIALS}")
     for group in results._groups():
         _print_problems(group)
 
@@ -32,11 +35,14 @@ def _print_table(groups: list[Group]) -> None:
     print_table(["Ranker", first, "± 95%", *rest], rows)
     for note in summary.notes:
         say(f"* {note}")
+    for group in groups:
+        if best := best_trial(group.trials):
+            say(f"Tuned {group.ranker}: {settings_text(best)}")
     say(f"Finding: {finding(groups)}")
 
 
 def _print_problems(group: Group) -> None:
-    if warning := group.world_notice:
+    for warning in filter(None, (group.tuning_notice, group.world_notice)):
         say(f"Warning: {warning}", error=True)
     if heading := group.failure_notice:
         lines = [failure_line(run) for run in group.failed[:_FAILURES_SHOWN]]

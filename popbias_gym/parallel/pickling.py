@@ -83,5 +83,5 @@ def _pickle_with_code(value: Any) -> bytes:
         return bytes(cloudpickle.dumps(value))
 
 
-def _unpack_and_call(payload: bytes, *arguments: Any) -> Any:
-    return cloudpickle.loads(payload)(*arguments)
+def _unpack_and_call(payload: bytes, /, *arguments: Any, **keywords: Any) -> Any:
+    return cloudpickle.loads(payload)(*arguments, **keywords)

@@ -98,8 +98,8 @@ class LogWriter:
     def __init__(self, problem: Problem) -> None:
         assert problem.n_users is not None
         self._shape = problem.n_users, problem.n_items
-        self._cascade = problem.choice == "cascade"
-        self.examination = _examination(problem)
+        self._cascade = problem.choice_model.stops_at_selection
+        self.examination = problem.choice_model.prominence.astype(np.float32)
         self.first_is_best = bool((np.diff(self.examination) <= 0).all())
         self._positions = np.arange(problem.slate_size)
         self._columns: list[np.ndarray] = [np.empty(0, dtype) for dtype in COLUMNS.values()]
@@ -192,11 +192,3 @@ class LogWriter:
 def _check_range(name: str, ids: IntArray, low: int, size: int) -> None:
     for extreme in (ids.min(), ids.max()) if len(ids) else ():
         _checks.whole_number(name, int(extreme), low, size - 1)
-
-
-def _examination(problem: Problem) -> FeatureArray:
-    if problem.choice == "position":
-        return np.asarray(problem.examination, np.float32)
-    if problem.choice == "cascade":
-        return np.ones(problem.slate_size, np.float32)
-    return np.exp(problem.rank_bias - problem.rank_bias.max()).astype(np.float32)

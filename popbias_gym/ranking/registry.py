@@ -6,13 +6,13 @@ import sys
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
 from popbias_gym import _checks
+from popbias_gym.ranking.factories import Copies, Corrected
 from popbias_gym.ranking.ranker import Ranker
 from popbias_gym.ranking.recommender import Recommender
 
@@ -25,15 +25,10 @@ _OWN_RANKER = "for your own ranker write file.py:Class or module:Class"
 
 
 class Named(NamedTuple):
-    """A class, factory or instance, with its default label.
-
-    Attributes:
-        file: A file that counts as part of its source.
-    """
+    """A class, factory or instance, with its default label."""
 
     label: str
     ranker: Any
-    file: Path | None = None
 
 
 def resolve(text: str) -> Named:
@@ -50,19 +45,15 @@ def resolve(text: str) -> Named:
     correction = _load(corrections[_checks.one_of("correction", last, sorted(corrections))])
     if last in rest.split("+")[1:]:
         raise ValueError(f"ranker {text!r} has +{last} twice; drop one")
-    label, ranker, file = resolve(rest)
+    label, ranker = resolve(rest)
     kind = ranker if isinstance(ranker, type) else type(ranker)
     if issubclass(kind, Ranker) and not issubclass(kind, Recommender):
         raise ValueError(
             f"+{last} corrects a recommender's scores, and {label!r} has none; put it after mf, "
             "ease or another subclass of popbias_gym.Recommender"
         )
-    made = correction(ranker) if isinstance(ranker, Ranker) else partial(_wrap, correction, ranker)
-    return Named(f"{label}+{last}", made, file)
-
-
-def _wrap(correction: Any, make: Any) -> Ranker:
-    return correction(make())
+    make = Copies(ranker, label) if isinstance(ranker, Ranker) else ranker
+    return Named(f"{label}+{last}", Corrected(make, last, correction))
 
 
 def _uncorrected(text: str, registered: dict[str, EntryPoint]) -> Named:
@@ -71,8 +62,7 @@ def _uncorrected(text: str, registered: dict[str, EntryPoint]) -> Named:
         return _with_argument(_load(registered[name]), name, argument)
     place, _, attribute = (text, "", "") if text.endswith(".py") else text.rpartition(":")
     if place.endswith(".py"):
-        file = Path(place).expanduser()
-        return Named(attribute, _member(_run_file(file), place, attribute), file)
+        return Named(attribute, _member(_run_file(Path(place).expanduser()), place, attribute))
     if colon:
         with _importing(place, Path.cwd()):
             module = importlib.import_module(place)
@@ -124,9 +114,8 @@ def _with_argument(ranker: Any, name: str, argument: str) -> Named:
     if not argument:
         raise ValueError(f"ranker '{name}:' lacks its argument; write {name}:ARGUMENT")
     made = ranker.from_argument(argument)
-    # Stable-Baselines3 finds model.zip under the name "model" too.
-    candidates = (Path(argument + suffix).expanduser() for suffix in ("", ".zip"))
-    return Named(f"{name}:{argument}", made, next(filter(Path.is_file, candidates), None))
+    # A library's model brings a factory, so that it can be tuned.
+    return Named(f"{name}:{argument}", getattr(made, "_factory", made))
 
 
 def _run_file(file: Path) -> ModuleType:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from popbias_gym import Results
-from popbias_gym.benchmarking.folder.manifest import ConditionRecord, Manifest, SourceRecord
+from popbias_gym.benchmarking.folder.manifest import ConditionRecord, Manifest
 from popbias_gym.benchmarking.metrics.columns import METRICS
 from popbias_gym.benchmarking.runs import Run
 
@@ -30,9 +30,7 @@ def results_of():
         sizes = {"horizon": 100, "n_items": 4, "slate_size": 2}
         condition = ConditionRecord({"scenario": "made-up"}, sizes, {}, {}, "", 0.5, [], None)
         seeds = list(range(len(next(iter(regrets.values())))))
-        manifest = Manifest(
-            {"made-up": condition}, seeds, dict.fromkeys(regrets, SourceRecord({})), {}
-        )
+        manifest = Manifest({"made-up": condition}, seeds, list(regrets), {})
         runs = [run(name, *pair, world) for name, own in regrets.items() for pair in enumerate(own)]
         return Results(manifest, runs)
 

@@ -34,15 +34,6 @@ class Choosy(Plain):
             raise ValueError("it takes ten items")
 
 
-def feature_sums(context):
-    return context.quality_features.sum(1)
-
-
-class Undeclared(Ranker):
-    def rank(self, context):
-        return top_available(feature_sums(context), self.problem.slate_size, context.available)
-
-
 @pytest.mark.parametrize(
     ("ranker", "message"),
     [
@@ -63,11 +54,3 @@ def test_a_faulty_check_fails_only_its_own_runs():
     with pytest.warns(UserWarning, match="TypeError"):
         summary = benchmark([Choosy(None), Plain], scenario="paper").summary
     assert summary.failed.tolist() == [1, 0]
-
-
-def test_reading_features_that_are_not_shown_is_warned_of(recwarn):
-    benchmark([Plain, ByUser, "popularity", "myopic"], scenario="returning")
-    benchmark(Undeclared, scenario="paper")
-    assert not recwarn.list
-    with pytest.warns(UserWarning, match="'Undeclared' reads context.quality_features, which is"):
-        benchmark(Undeclared, scenario="returning")

@@ -59,22 +59,36 @@ def test_ratings_with_ids_get_the_recommenders_loop_and_say_so():
     assert defaults.RATINGS_WITH_IDS.items() <= found.settings.items()
     assert found.settings["horizon"] == 10_000
     assert "n_items=1000, slate_size=10, choice=position" in found.summary[-1]
-    plain = make_world(ratings=table, observe="ids", n_features=2, n_items=1000)
+    plain = make_world(ratings=table, observe="ids", n_features=2, n_items=1000, tastes="ratings")
     assert (plain.slate_size, plain.choice, plain.repeats) == (3, "softmax", True)
 
 
 @pytest.mark.parametrize(
     ("given", "expected"),
     [
-        ({}, {"n_items": 12, "slate_size": 3, "horizon": 180, "history": "random"}),
+        (
+            {},
+            {
+                "n_items": 12,
+                "slate_size": 3,
+                "horizon": 180,
+                "history": "random",
+                "tastes": "behaviour",
+            },
+        ),
+        ({"tastes": "ratings"}, {"tastes": "ratings", "choice": "position"}),
+        ({"observe": "features"}, {"tastes": None, "choice": None}),
         ({"n_items": 8, "history": "none"}, {"n_items": 8, "slate_size": 2, "history": "none"}),
         ({"repeats": True, "intercept": 0}, {"horizon": 10_000, "repeats": True, "intercept": 0}),
         ({"rank_bias": [0, -1]}, {"slate_size": 2, "choice": None}),
         ({"examination": [1, 1, 1, 0.5]}, {"slate_size": 4, "choice": "position"}),
         ({"candidates": 2}, {"slate_size": 1}),
         ({"link": "linear"}, {"intercept": None}),
-        ({"observe": "both"}, {"choice": None, "horizon": 10_000}),
-        ({"observe": None, "grid": {"observe": ["features", "ids"]}}, {"choice": None}),
+        ({"observe": "both"}, {"choice": None, "horizon": 10_000, "tastes": "behaviour"}),
+        (
+            {"observe": None, "grid": {"observe": ["ids", "features"]}},
+            {"choice": None, "tastes": "behaviour"},
+        ),
     ],
 )
 def test_those_defaults_give_way_to_the_user_and_to_a_small_table(given, expected):

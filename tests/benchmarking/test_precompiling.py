@@ -4,7 +4,7 @@ import pytest
 
 from agents import QPRanker
 from popbias_gym import benchmark, make_world
-from popbias_gym.benchmarking import plan
+from popbias_gym.benchmarking import workers
 from popbias_gym.benchmarking.precompiling import precompile
 
 
@@ -33,7 +33,7 @@ def test_every_run_is_played_once_however_long_compiling_takes(
                 yield None
 
     order = []
-    monkeypatch.setattr(plan, "as_finished", two_workers)
+    monkeypatch.setattr(workers, "as_finished", two_workers)
     options = {"scenario": "paper", "seeds": 2, "horizon": 2, "progress": False}
     assert len(benchmark(["qp", "random", Mine], jobs=2, **options).runs) == 6
     assert order == expected.split()

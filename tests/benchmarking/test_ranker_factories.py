@@ -82,13 +82,8 @@ def test_another_package_joins_and_takes_an_argument(tmp_path, monkeypatch):
     entry = EntryPoint("theirs", "mine:Mine", registry.GROUP)
     monkeypatch.setattr(registry, "entry_points", lambda group: [entry])
     monkeypatch.syspath_prepend(tmp_path)
-    checksums = []
-    for content in ("one", "two"):
-        (tmp_path / "a=b.zip").write_text(content)
-        [factory] = ranker_factories("theirs:a=b.zip")
-        checksums.append(factory.record().source)
+    [factory] = ranker_factories("theirs:a=b.zip")
     assert (factory.label, factory.make().first) == ("theirs:a=b.zip", 7)
-    assert checksums[0] != checksums[1]
 
 
 @pytest.mark.parametrize(

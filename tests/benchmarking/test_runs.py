@@ -97,6 +97,7 @@ def test_a_run_of_format_2_opens_whole(fixtures):
     run = Run.load(fixtures / "run-v2" / "run.npz")
     expected = json.loads((fixtures / "run-v2" / "expected.json").read_text("utf-8"))
     expected["condition"] = expected.pop("case")
+    expected["metrics"] |= {"ndcg": np.nan, "aclt": np.nan}
     np.testing.assert_equal({name: getattr(run, name) for name in expected}, expected)
     assert run.is_complete(["shown"])
     assert not run.is_complete(["broken"])

@@ -15,7 +15,7 @@ class Mine(popbias_gym.Recommender):
 
 
 def test_corrections_wrap_in_the_order_written():
-    label, make, _ = resolve("mf-ips+fpc+dscale")
+    label, make = resolve("mf-ips+fpc+dscale")
     made = make()
     assert label == "mf-ips+fpc+dscale"
     layers = [made, made.recommender, made.recommender.recommender]
@@ -28,8 +28,8 @@ def test_a_plus_in_a_path_is_no_correction(tmp_path):
     file.parent.mkdir()
     file.write_text(OWN)
     assert resolve(f"{file}:Mine").label == "Mine"
-    label, make, source = resolve(f"{file}:Mine+fpc")
-    assert (label, source, type(make().recommender).__name__) == ("Mine+fpc", file, "Mine")
+    label, make = resolve(f"{file}:Mine+fpc")
+    assert (label, type(make().recommender).__name__) == ("Mine+fpc", "Mine")
 
 
 def test_a_plus_in_an_argument_reaches_the_ranker():

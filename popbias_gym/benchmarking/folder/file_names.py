@@ -6,16 +6,18 @@ import sys
 from pathlib import Path
 
 MANIFEST, RUNS, TABLE, REPORT, PLOTS = "benchmark.json", "runs", "runs.csv", "report.html", "plots"
+TRIALS, LOCK = "tuning.csv", ".lock"
 
 _MAX_CHARACTERS = 60
 # File systems take 255, and a name may get a suffix.
 _MAX_BYTES = 180
 
 
-def run_path(folder: Path, key: tuple[str, str, int]) -> Path:
+def run_path(folder: Path, key: tuple[str, str, int], trial: int | None = None) -> Path:
     """Where a run is stored. A ranker's runs share a folder, so they are easy to drop."""
     condition, ranker, seed = key
-    return ranker_folder(folder, ranker) / f"{_stored_name(condition)}-seed{seed}.npz"
+    stem = _stored_name(condition) + ("" if trial is None else f"-trial{trial}")
+    return ranker_folder(folder, ranker) / f"{stem}-seed{seed}.npz"
 
 
 def ranker_folder(folder: Path, label: str) -> Path:

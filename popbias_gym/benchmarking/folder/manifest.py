@@ -1,25 +1,27 @@
 """`benchmark.json`: what a folder's benchmark consists of."""
 
+import itertools
 import json
 import platform
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 from popbias_gym._files import CHECKSUM, content_checksum, write_text
+from popbias_gym.data.messages import counted, joined
 
 FORMAT = "popbias-gym benchmark"
 # Format 2 added the checksum, the user's own metrics, and rankers that play only some conditions.
-FORMAT_VERSION = 2
-
-# The part of a source that holds whatever has no name, such as an instance's attributes.
-ARGUMENTS = "its arguments"
+# Format 3 added tuning. It lists rankers and metrics, where the others map each to checksums.
+FORMAT_VERSION = 3
 
 _MAX_BYTES = 2**28
 _SIZES = {"horizon", "n_items", "slate_size"}
+# What a setting was before it could be chosen.
+_IMPLIED = {"tastes": "ratings"}
 _PACKAGES = ("popbias-gym", "gymnasium", "numpy", "scipy", "numba")
 
 
@@ -50,11 +52,11 @@ class ConditionRecord:
 
     def differences(self, new: "ConditionRecord") -> list[str]:
         """Each way in which `new` would give other results."""
+        before, now = (_IMPLIED | record.settings for record in (self, new))
         found = [
-            f"{name} was {self.settings.get(name, 'not set')} and is now "
-            f"{new.settings.get(name, 'not set')}"
-            for name in {**self.settings, **new.settings}
-            if self.settings.get(name) != new.settings.get(name)
+            f"{name} was {before.get(name, 'not set')} and is now {now.get(name, 'not set')}"
+            for name in before | now
+            if before.get(name) != now.get(name)
         ]
         found += [
             f"the content of the {name} file differs (it was {self.inputs.get(name, 'not set')} "
@@ -69,27 +71,15 @@ class ConditionRecord:
 
 
 @dataclass(frozen=True)
-class SourceRecord:
-    """The source of a ranker, or of a user's own metric.
+class TuningRecord:
+    """How many trials each ranker gets, and the seeds at which each trial is played."""
 
-    Attributes:
-        source: A checksum of each named part.
-        after_runs: The parts that its own runs change, such as a cache, as they left them.
-        built_in: The parts that are this package's code. It is not stored.
-    """
+    trials: int
+    seeds: list[int]
 
-    source: dict[str, str]
-    after_runs: dict[str, str] = field(default_factory=dict)
-    built_in: frozenset[str] = frozenset()
-
-    def changes(self, new: "SourceRecord") -> list[str]:
-        """The names of the parts that differ in `new`."""
-        # A part that comes or goes is named by another, which has changed too.
-        return [
-            name
-            for name, found in new.source.items()
-            if name in self.source and found not in (self.source[name], self.after_runs.get(name))
-        ]
+    def __str__(self) -> str:
+        seeds = f"seed{'s' * (len(self.seeds) > 1)} {joined(list(map(str, self.seeds)), 'and')}"
+        return f"{counted(self.trials, 'trial')} at {seeds}"
 
 
 @dataclass(frozen=True)
@@ -97,20 +87,21 @@ class Manifest:
     """A benchmark is every condition, by label, with every seed and each of its rankers, by label.
 
     Attributes:
-        metrics: The user's own, by name.
+        metrics: The names of the user's own.
         has_checksum: False if it was read from format 1, and so might be damaged unnoticed.
     """
 
     conditions: dict[str, ConditionRecord]
     seeds: list[int]
-    rankers: dict[str, SourceRecord]
+    rankers: list[str]
     versions: dict[str, str]
-    metrics: dict[str, SourceRecord] = field(default_factory=dict)
+    metrics: list[str] = field(default_factory=list)
+    tuning: TuningRecord | None = None
     has_checksum: bool = True
 
     def rankers_in(self, condition: str) -> list[str]:
         """The labels of the rankers that play in a condition."""
-        return self.conditions[condition].rankers or list(self.rankers)
+        return self.conditions[condition].rankers or self.rankers
 
     def run_keys(self) -> list[tuple[str, str, int]]:
         """The condition, ranker and seed of every run, in the order of tables."""
@@ -118,19 +109,18 @@ class Manifest:
             (c, r, seed) for c in self.conditions for r in self.rankers_in(c) for seed in self.seeds
         ]
 
+    def stored_keys(self) -> list[tuple[tuple[str, str, int], int | None]]:
+        """The key and the trial of every run that a folder may hold; the reported ones first."""
+        keys, tuning = self.run_keys(), self.tuning or TuningRecord(0, [])
+        pairs = dict.fromkeys(key[:2] for key in keys)
+        trials = itertools.product(pairs, range(tuning.trials), tuning.seeds)
+        return [*((key, None) for key in keys), *(((*p, seed), n) for p, n, seed in trials)]
+
     def has_same_runs(self, other: "Manifest") -> bool:
         """Whether both ask for the same runs in the same settings, in whatever order."""
-        return set(self.run_keys()) == set(other.run_keys()) and not any(
+        return set(self.stored_keys()) == set(other.stored_keys()) and not any(
             condition.differences(other.conditions[label])
             for label, condition in self.conditions.items()
-        )
-
-    def with_side_effects(self, after: "Manifest") -> "Manifest":
-        """This manifest, noting the checksums that differ in one that was made after the runs."""
-        return replace(
-            self,
-            rankers=_with_side_effects(self.rankers, after.rankers),
-            metrics=_with_side_effects(self.metrics, after.metrics),
         )
 
     def write(self, path: Path) -> None:
@@ -139,8 +129,9 @@ class Manifest:
             "version": FORMAT_VERSION,
             "cases": {label: asdict(condition) for label, condition in self.conditions.items()},
             "seeds": self.seeds,
-            "rankers": _stored(self.rankers),
-            "metrics": _stored(self.metrics),
+            "rankers": self.rankers,
+            "metrics": self.metrics,
+            "tuning": self.tuning and asdict(self.tuning),
             "versions": self.versions,
         }
         content[CHECKSUM] = content_checksum(content, {})
@@ -178,12 +169,10 @@ class Manifest:
             for condition in conditions.values()
         ):
             raise ValueError("a scenario lacks its name or sizes")
-        rankers, metrics = (
-            {label: SourceRecord(**one) for label, one in records.items()}
-            for records in (content["rankers"], content.get("metrics", {}))
-        )
+        rankers, metrics = list(content["rankers"]), list(content.get("metrics", []))
+        tuning = TuningRecord(**content["tuning"]) if content.get("tuning") else None
         seeds, versions = [int(seed) for seed in content["seeds"]], dict(content["versions"])
-        return cls(conditions, seeds, rankers, versions, metrics, has_checksum=not is_first_format)
+        return cls(conditions, seeds, rankers, versions, metrics, tuning, not is_first_format)
 
 
 def damaged_manifest(path: Path, reason: str) -> ValueError:
@@ -191,23 +180,6 @@ def damaged_manifest(path: Path, reason: str) -> ValueError:
         f"{path} is not a benchmark's record, or is truncated or damaged ({reason}); restore it, "
         "or run the benchmark into a new folder"
     )
-
-
-def _with_side_effects(
-    before: dict[str, SourceRecord], after: dict[str, SourceRecord]
-) -> dict[str, SourceRecord]:
-    records = {}
-    for label, record in before.items():
-        changed = after[label].source.items() - record.source.items()
-        records[label] = replace(record, after_runs=dict(sorted(changed)))
-    return records
-
-
-def _stored(records: dict[str, SourceRecord]) -> dict[str, Any]:
-    return {
-        label: {"source": record.source, "after_runs": record.after_runs}
-        for label, record in records.items()
-    }
 
 
 @cache

@@ -1,16 +1,25 @@
 """A benchmark's folder: `benchmark.json`, and a file for each finished run under `runs/`."""
 
 import itertools
-import os
-import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
+import filelock
+
 from popbias_gym.benchmarking.folder.conflicts import refusal
-from popbias_gym.benchmarking.folder.file_names import MANIFEST, REPORT, RUNS, TABLE, run_path, slug
+from popbias_gym.benchmarking.folder.file_names import (
+    LOCK,
+    MANIFEST,
+    REPORT,
+    RUNS,
+    TABLE,
+    run_path,
+    slug,
+)
 from popbias_gym.benchmarking.folder.manifest import Manifest, damaged_manifest
+from popbias_gym.benchmarking.folder.replaying import ReplayCheck
 from popbias_gym.benchmarking.runs import Run
 
 
@@ -26,7 +35,7 @@ def read_folder(folder: Path) -> tuple[Manifest, list[Run]]:
 
 
 @contextmanager
-def claimed(folder: Path, manifest: Manifest) -> Iterator[list[Run]]:
+def claimed(folder: Path, manifest: Manifest, check: ReplayCheck | None) -> Iterator[list[Run]]:
     """Hold `folder` for this benchmark, and yield the runs that it has finished already.
 
     Raises:
@@ -35,32 +44,35 @@ def claimed(folder: Path, manifest: Manifest) -> Iterator[list[Run]]:
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"{folder} is a file; give a folder for the results")
     folder.mkdir(parents=True, exist_ok=True)
+    if not (folder / MANIFEST).exists():
+        _refuse_others_files(folder)
     with _lock(folder):
-        finished = _take_over(folder, manifest) if (folder / MANIFEST).exists() else _empty(folder)
+        finished = _take_over(folder, manifest, check) if (folder / MANIFEST).exists() else []
         manifest.write(folder / MANIFEST)
         yield finished
 
 
-def own_folder(parent: Path, manifest: Manifest) -> Path:
+def own_folder(parent: Path, manifest: Manifest, check: ReplayCheck | None) -> Path:
     """The folder in `parent` that holds this very benchmark, or else a new one."""
     scenarios = dict.fromkeys(
         condition.columns["scenario"] for condition in manifest.conditions.values()
     )
     stem = slug("-".join(scenarios))
     for folder in sorted(parent.glob(f"{stem}*")):
-        with suppress(OSError, ValueError):
+        try:
             stored = Manifest.read(folder / MANIFEST)
-            if stored.has_same_runs(manifest):
-                runs, _ = _read_runs(folder, stored)
-                if not refusal(folder, stored, runs, manifest):
-                    return folder
+            runs = _read_runs(folder, stored)[0] if stored.has_same_runs(manifest) else None
+        except (OSError, ValueError):
+            continue
+        if runs is not None and not refusal(folder, stored, runs, manifest, check):
+            return folder
     names = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
     return next(parent / name for name in names if not (parent / name).exists())
 
 
 def _read_runs(folder: Path, manifest: Manifest) -> tuple[list[Run], list[ValueError]]:
     """The sound runs, and the error of each damaged one."""
-    paths = {run_path(folder, key): key for key in manifest.run_keys()}
+    paths = {run_path(folder, *key): key for key in manifest.stored_keys()}
     stored = set(folder.glob(f"{RUNS}/*/[!.]*.npz"))
     # With no checksum, a damaged label or seed shows as one run missing and another unlisted.
     if not manifest.has_checksum and paths.keys() - stored and stored - paths.keys():
@@ -74,58 +86,52 @@ def _read_runs(folder: Path, manifest: Manifest) -> tuple[list[Run], list[ValueE
                 raise
             damage.append(error)
             continue
-        if run.key != paths[path]:
+        if (run.key, run.trial) != paths[path]:
             raise ValueError(f"{path} holds another run, {run.key}; move it away")
         runs.append(run)
     return runs, damage
 
 
-def _empty(folder: Path) -> list[Run]:
+def _refuse_others_files(folder: Path) -> None:
     if taken := [name for name in (RUNS, TABLE, REPORT) if (folder / name).exists()]:
         raise ValueError(
             f"{folder} holds {' and '.join(taken)} but no {MANIFEST}, so they are not this "
             "benchmark's; choose another folder"
         )
-    return []
 
 
-def _take_over(folder: Path, manifest: Manifest) -> list[Run]:
+def _take_over(folder: Path, manifest: Manifest, check: ReplayCheck | None) -> list[Run]:
     stored = Manifest.read(folder / MANIFEST)
     runs, damage = _read_runs(folder, stored)
-    if message := refusal(folder, stored, runs, manifest):
+    if message := refusal(folder, stored, runs, manifest, check):
         raise ValueError(message)
     # Files that no manifest vouches for, such as copies from another folder, must not be adopted.
-    for key in sorted(set(manifest.run_keys()) - set(stored.run_keys())):
-        if run_path(folder, key).exists():
-            raise ValueError(f"{run_path(folder, key)} is not in {MANIFEST}; move it away")
+    held, asked = ({run_path(folder, *key) for key in m.stored_keys()} for m in (stored, manifest))
+    for path in filter(Path.exists, sorted(asked - held)):
+        raise ValueError(f"{path} is not in {MANIFEST}; move it away")
     for error in damage:
         warnings.warn(f"{error}; that run is played again", stacklevel=1)
-    for key in set(stored.run_keys()) - {run.key for run in runs if run.failure is None}:
-        run_path(folder, key).unlink(missing_ok=True)
+    for path in held - {run_path(folder, run.key, run.trial) for run in runs if not run.failure}:
+        path.unlink(missing_ok=True)
     for scratch in [*folder.glob(".*.partial.*"), *folder.glob(f"{RUNS}/*/.*.partial.npz")]:
         scratch.unlink()
     # A run that lacks only a metric keeps its file until it has been played again.
-    return [run for run in runs if run.is_complete(manifest.metrics)]
+    return [run for run in runs if run.is_complete(manifest.metrics if run.trial is None else ())]
 
 
 @contextmanager
 def _lock(folder: Path) -> Iterator[None]:
     """Keep a second benchmark out. The system lets go when this process ends, however it ends."""
-    if sys.platform == "win32":
-        yield
-        return
-    import fcntl
-
-    descriptor = os.open(folder, os.O_RDONLY)
+    lock = filelock.FileLock(folder / LOCK)
     try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise ValueError(
-                f"another benchmark is running in {folder}; wait for it, or choose another folder"
-            ) from None
-        except OSError:
-            pass  # Some network file systems have no locks.
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise ValueError(
+            f"another benchmark is running in {folder}; wait for it, or choose another folder"
+        ) from None
+    except (NotImplementedError, OSError):
+        pass  # Some network file systems have no locks.
+    try:
         yield
     finally:
-        os.close(descriptor)
+        lock.release()

@@ -30,7 +30,9 @@ METRICS = {
     ),
     "coverage": Column("Coverage", 3, "The share of items selected at least once."),
     "mean_reward": Column("Reward", 3, "The env's reward, as a mean for a round."),
-    "repaired": Column("Repaired", 3, "The share of slates in which the env replaced an item."),
+    "repaired": Column(
+        "Repaired", 3, "The share of slates in which a repeated or unavailable item was replaced."
+    ),
     "selections": Column("Selections", 0, "The number of selections."),
     "exposure_gini": Column(
         "Exposure Gini", 3, "Inequality of showings over items, each weighted by its examination."
@@ -67,7 +69,14 @@ METRICS = {
     "welfare_mainstream": Column(
         "Mainstream welfare", 3, "Welfare of the fifth of users with the most popular tastes."
     ),
+    "ndcg": Column(
+        "NDCG", 3, "The slate's discounted true quality, as a share of the best possible."
+    ),
+    "aclt": Column("ACLT", 2, "The mean number of items from the long tail in a slate."),
 }
+
+# Released programs may have metrics of their own by these names, which then take their place.
+LATER_METRICS = ("ndcg", "aclt")
 
 # Each curve, with the label of its axis. One that is not "so far" is of the moment, or a mean
 # since the point before.

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from popbias_gym.benchmarking.metrics.columns import METRICS
+from popbias_gym.benchmarking.metrics.columns import LATER_METRICS, METRICS
 from popbias_gym.benchmarking.metrics.run_log import RunLog
 
 Metric = Callable[[RunLog], float]
@@ -28,7 +28,8 @@ def checked_metrics(metrics: Any, taken: Iterable[str] = ()) -> dict[str, Metric
         return {}
     if not isinstance(metrics, Mapping):
         raise ValueError(f"metrics={metrics!r} is not a dict of name to function; {_EXAMPLE}")
-    used = {*_FACTS, *taken, *(name for metric in METRICS for name in _summary_columns(metric))}
+    reserved = METRICS.keys() - LATER_METRICS
+    used = {*_FACTS, *taken, *(name for metric in reserved for name in _summary_columns(metric))}
     for name, function in metrics.items():
         if not isinstance(name, str) or not name.strip() or not name.isprintable():
             raise ValueError(f"the metric name {name!r} is not a line of text; {_EXAMPLE}")

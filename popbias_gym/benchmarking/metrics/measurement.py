@@ -73,6 +73,7 @@ def measure(log: RunLog) -> Measurement:
         "regret_first_half": log.regret[: horizon // 2].sum(),
         "regret_second_half": log.regret[horizon // 2 :].sum(),
         "mean_reward": log.reward.mean(),
+        "aclt": rounds["aplt"].mean(),
     }
     values = {name: float(totals.get(name, np.nan)) for name in METRICS}
     return Measurement(values, {"round": ends, **curves}, groups)

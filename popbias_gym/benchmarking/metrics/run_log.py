@@ -110,10 +110,7 @@ class RunLog:
         Under position-based choice it is the chance that the position is looked at. In a cascade
         it is 1 down to the selected item and 0 below. Under softmax it is always 1.
         """
-        if self.world.choice == "cascade":
-            return _read_only(1.0 * (self.selected.cumsum(1) == self.selected))
-        weights = 1.0 if self.world.examination is None else self.world.examination
-        return np.broadcast_to(weights, self.slate.shape)
+        return _read_only(self.world.choice_model.examined(self.selected))
 
     @cached_property
     def exposure(self) -> FloatArray:

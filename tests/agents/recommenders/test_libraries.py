@@ -5,6 +5,7 @@ import pytest
 
 from agents import Cornac, Implicit, RandomRanker
 from popbias_gym import benchmark, make_world
+from popbias_gym.benchmarking.ranker_factories import ranker_factories
 from popbias_gym.ranking.episode import run_episode
 from popbias_gym.ranking.registry import resolve
 
@@ -18,7 +19,7 @@ IMPLICIT = [f"implicit:{name}" for name in ("als", "bpr", "lmf", "cosine", "tfid
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", [*IMPLICIT, "cornac:BPR", "cornac:MostPop", "cornac:EASE+fpc"])
 def test_a_named_model_runs_and_a_seed_decides(name, capsys):
-    ranker, world = resolve(name).ranker, make_world(**SMALL, horizon=20)
+    ranker, world = ranker_factories(name)[0].make(), make_world(**SMALL, horizon=20)
     assert (run_episode(ranker, world, 0).slate == run_episode(ranker, world, 0).slate).all()
     assert capsys.readouterr() == ("", "")
 

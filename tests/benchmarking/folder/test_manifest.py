@@ -7,13 +7,13 @@ from dataclasses import replace
 import pytest
 
 from popbias_gym import Results
-from popbias_gym.benchmarking.folder.manifest import Manifest, SourceRecord
+from popbias_gym.benchmarking.folder.manifest import Manifest, TuningRecord
 
 
 def test_no_flipped_bit_gives_another_manifest(fixtures, tmp_path):
-    path, record = tmp_path / "benchmark.json", SourceRecord({"é": "0a"})
+    path = tmp_path / "benchmark.json"
     first = Manifest.read(fixtures / "benchmark-v1" / "benchmark.json")
-    small = replace(first, rankers={"a": record}, metrics={"b": record}, versions={})
+    small = replace(first, rankers=["é"], metrics=["b"], versions={}, tuning=TuningRecord(2, [9]))
     small.write(path)
     whole, expected, refused = path.read_bytes(), replace(small, has_checksum=True), 0
     with path.open("r+b", buffering=0) as file:

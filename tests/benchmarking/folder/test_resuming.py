@@ -9,7 +9,7 @@ import pytest
 import popbias_gym
 from popbias_gym import Ranker, Results, make_world
 from popbias_gym._files import write_archive
-from popbias_gym.benchmarking import plan, plots
+from popbias_gym.benchmarking import defaults, plots, workers
 from popbias_gym.benchmarking.folder import file_names, resuming
 from popbias_gym.benchmarking.runs import play
 
@@ -33,7 +33,7 @@ def out(tmp_path):
 def benchmark(out, monkeypatch):
     """Runs into `out` with no report, and notes in `.played` the runs of its last call."""
     monkeypatch.setattr(Results, "write_report", lambda *_, **__: None)
-    monkeypatch.setattr(plan, "play", lambda job: run.played.append(job.key) or play(job))
+    monkeypatch.setattr(workers, "play", lambda job: run.played.append(job.key) or play(job))
 
     def run(rankers=("random", Fixed), **options):
         run.played = []
@@ -43,7 +43,7 @@ def benchmark(out, monkeypatch):
 
 
 def content(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    return {path: path.read_bytes() for path in folder.rglob("[!.]*") if path.is_file()}
 
 
 def test_results_load_as_they_were_returned(benchmark, out):
@@ -60,9 +60,9 @@ def test_results_load_as_they_were_returned(benchmark, out):
 def test_a_folder_resumes_and_extends_with_no_run_played_twice(benchmark):
     benchmark()
     benchmark(n_items=50, reward="utility")
-    assert benchmark.played == []
+    assert benchmark.played == [("confounded", "random", 0), ("confounded", "Fixed", 0)]
     more = {"rankers": [Fixed, "popularity", "random"], "seeds": 3, "scenario": "paper,confounded"}
-    extended = benchmark(**more).runs
+    extended = benchmark(**more, verify=False).runs
     assert len(benchmark.played) == 18 - 4
     fresh = benchmark(**more, out=None).runs
     assert extended.drop(columns="seconds").equals(fresh.drop(columns="seconds"))
@@ -79,7 +79,8 @@ def test_a_folder_resumes_and_extends_with_no_run_played_twice(benchmark):
         ({"seeds": 1}, "seeds that are now left out: '1'"),
         ({"scenario": "paper"}, "scenarios that are now left out: 'confounded'"),
         ({"rankers": "random"}, "rankers that are now left out: 'Fixed'"),
-        ({"rankers": {"random": "random", "Fixed": Fixed(5)}}, "'Fixed' has changed, in its arg"),
+        ({"rankers": {"random": "random", "Fixed": Fixed(5)}}, "'Fixed' has changed: at seed 0"),
+        ({"tune": 2}, "tuning was off and is now 2 trials at seeds 999 and 998"),
     ],
 )
 def test_another_benchmark_is_refused_and_nothing_is_touched(benchmark, out, change, message):
@@ -95,7 +96,7 @@ def test_an_input_file_counts_by_content_not_by_name(benchmark, tmp_path):
     for name, kept in (("a", rows), ("moved", rows), ("edited", rows[1:])):
         (tmp_path / f"{name}.csv").write_text("\n".join(["user,item,rating", *kept]))
     benchmark(scenario=None, ratings=tmp_path / "a.csv")
-    benchmark(scenario=None, ratings=tmp_path / "moved.csv")
+    benchmark(scenario=None, ratings=tmp_path / "moved.csv", verify=False)
     assert benchmark.played == []
     with pytest.raises(ValueError, match="content of the ratings file differs"):
         benchmark(scenario=None, ratings=tmp_path / "edited.csv")
@@ -116,7 +117,7 @@ def test_an_edited_ranker_runs_once_its_old_runs_are_deleted(benchmark):
     with pytest.raises(ValueError, match="to run it afresh here, delete") as refusal:
         benchmark(edited)
     shutil.rmtree(str(refusal.value).partition("delete ")[2].splitlines()[0])
-    benchmark(edited)
+    benchmark(edited, verify=False)
     assert {ranker for _, ranker, _ in benchmark.played} == {"Mine"}
 
 
@@ -125,18 +126,6 @@ def test_a_ranker_that_only_failed_may_be_mended(benchmark, out):
         benchmark({"Mine": Fixed(1)})
     assert len(Results.load(out).failures) == 2
     assert benchmark({"Mine": Fixed(0)}).failures.empty
-
-
-def test_what_a_ranker_changes_by_running_is_not_an_edit(benchmark):
-    log = []
-
-    class Logging(Fixed):
-        def reset(self, problem, rng):
-            log.append("reset")
-
-    benchmark(Logging)
-    benchmark(Logging)
-    assert len(log) == 2
 
 
 @pytest.mark.parametrize(
@@ -155,7 +144,7 @@ def test_a_damaged_run_is_named_and_played_again(benchmark, out, damage):
     with pytest.raises(ValueError, match=r"seed1\.npz .* truncated"):
         Results.load(out)
     with pytest.warns(UserWarning, match="played again"):
-        assert benchmark().runs.regret.equals(expected)
+        assert benchmark(verify=False).runs.regret.equals(expected)
     assert benchmark.played == [("confounded", "Fixed", 1)]
 
 
@@ -200,7 +189,7 @@ def test_two_benchmarks_cannot_share_a_folder_at_once(benchmark, out):
     benchmark()
     manifest, _ = resuming.read_folder(out)
     with (
-        resuming.claimed(out, manifest),
+        resuming.claimed(out, manifest, None),
         pytest.raises(ValueError, match="another benchmark is run"),
     ):
         benchmark()
@@ -226,14 +215,14 @@ def test_own_metrics_count_for_resuming(benchmark, out):
     benchmark()
     with pytest.warns(UserWarning, match="metric 'top' failed"):
         benchmark(metrics={"top": lambda run: run.absent})
-    expected = benchmark(metrics={"top": top_share}).runs.top
+    expected = benchmark(metrics={"top": top_share}, verify=False).runs.top
     assert (len(benchmark.played), expected.notna().sum()) == (4, 4)
     assert benchmark(metrics={"top": top_share}).runs.top.equals(expected)
-    assert benchmark.played == []
+    assert len(benchmark.played) == 2
     before = content(out)
     with pytest.raises(ValueError, match="metrics that are now left out: 'top'"):
         benchmark()
-    with pytest.raises(ValueError, match="the source of metric 'top' has changed"):
+    with pytest.raises(ValueError, match="metric 'top' has changed"):
         benchmark(metrics={"top": lambda run: 1.0})
     assert content(out) == before
 
@@ -244,34 +233,40 @@ def test_runs_that_lack_only_a_new_metric_outlast_an_interruption(benchmark, out
 
     benchmark()
     with pytest.raises(KeyboardInterrupt):
-        benchmark(metrics={"top": interrupt})
-    assert len(benchmark().runs) == 4
+        benchmark(metrics={"top": interrupt}, verify=False)
+    assert len(benchmark(verify=False).runs) == 4
     assert benchmark.played == []
 
 
-def test_after_an_upgrade_the_built_in_rankers_are_named_with_the_way_on(benchmark, out, fixtures):
-    shutil.copytree(fixtures / "benchmark-v1", out)
-    before, stored = content(out), Results.load(out).runs
-    again = partial(benchmark, ["random", "quality"], horizon=10, n_items=5)
-    with pytest.raises(ValueError, match=r"built-in rankers have changed .*'quality'") as refusal:
-        again()
-    assert content(out) == before
-    for line in str(refusal.value).partition("run the same again:\n")[2].splitlines():
-        shutil.rmtree(line.strip())
-    assert again().runs.regret.tolist() == pytest.approx(stored.regret.tolist())
+def test_a_folder_of_format_2_resumes(benchmark, out, fixtures, monkeypatch):
+    shutil.copytree(fixtures / "benchmark-v2", out)
+    stored = Results.load(out).runs
+    options = {"scenario": "confounded,returning", "n_items": 12, "horizon": 20}
+    for name, rankers in (("LEARNERS", ()), ("RECOMMENDERS", ()), ("BASELINES", ("random",))):
+        monkeypatch.setattr(defaults, name, rankers)
+    runs = benchmark(None, metrics={"top": top_share}, **options).runs
+    assert runs.query("seed == 0").seconds.tolist() == stored.seconds.tolist()
+    assert runs.aclt.isna().tolist() == [True, False] * 4
+
+
+def test_a_folder_from_before_tastes_could_be_chosen_resumes_with_ratings(benchmark, out):
+    rows = [(user, item, 1 + user * item % 5) for user in range(30) for item in range(8)]
+    options = {"scenario": None, "ratings": pd.DataFrame(rows, columns=["user", "item", "rating"])}
+    benchmark(**options)
+    benchmark(**options, tastes="ratings", verify=False)
+    assert benchmark.played == []
+    with pytest.raises(ValueError, match="tastes was ratings and is now behaviour"):
+        benchmark(**options, tastes="behaviour")
 
 
 def test_runs_that_outlast_an_upgrade_are_reported_beside_new_ones(out, fixtures, monkeypatch):
     monkeypatch.setattr(plots, "_QUALITY_BANDS", 5)  # So that ten points count as a long line.
     path = shutil.copytree(fixtures / "benchmark-v1", out) / "benchmark.json"
-    # With no checksums to differ, they are kept as a user's own rankers would be.
-    rankers = {name: {"source": {}} for name in ("random", "quality")}
-    path.write_text(json.dumps({**json.loads(path.read_text()), "rankers": rankers}))
     options = {**SMALL, "horizon": 10, "n_items": 5, "out": out}
-    runs = popbias_gym.benchmark([*rankers, Fixed], **options).runs
+    runs = popbias_gym.benchmark(["random", "quality", Fixed], **options).runs
     assert runs.exposure_gini.isna().tolist() == [True] * 4 + [False] * 2
     assert (out / "plots" / "confounded-popularity.pdf").exists()
-    assert json.loads(path.read_text())["version"] == 2
+    assert json.loads(path.read_text())["version"] == 3
 
 
 def test_a_folder_of_format_2_opens(fixtures):

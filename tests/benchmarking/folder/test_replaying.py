@@ -1,0 +1,115 @@
+"""Resuming goes by what rankers and metrics do, and not by how they are written."""
+
+import itertools
+import sys
+from functools import partial
+
+import pytest
+
+import popbias_gym
+from popbias_gym import Ranker, Results
+from popbias_gym.benchmarking.plan import Interrupted
+
+MODELS = '''
+from popbias_gym import Recommender
+from config import WEIGHT
+
+class Mine(Recommender):
+    """Most selected."""
+    def fit(self, log):
+        self.counts = log.selection_counts
+    def score(self, user):
+        return WEIGHT * self.counts
+
+instance = Mine()
+'''
+MODULES = ("config", "models")
+
+
+@pytest.fixture
+def benchmark(tmp_path, monkeypatch):
+    monkeypatch.setattr(Results, "write_report", lambda *_, **__: None)
+    sizes = {"n_items": 30, "n_users": 20, "horizon": 30, "intercept": -1, "seeds": 1}
+    out = tmp_path / "out"
+    return partial(popbias_gym.benchmark, scenario="returning", out=out, progress=False, **sizes)
+
+
+@pytest.fixture
+def install(tmp_path, monkeypatch):
+    """Writes the user's modules, as if before a new process."""
+    folder = tmp_path / "site-packages"
+    folder.mkdir()
+    monkeypatch.syspath_prepend(folder)
+    monkeypatch.chdir(folder)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def forget():
+        for name in MODULES:
+            sys.modules.pop(name, None)
+
+    def write(config="WEIGHT = 1", models=MODELS):
+        forget()
+        for name, text in zip(MODULES, (config, models), strict=True):
+            (folder / f"{name}.py").write_text(text)
+
+    yield write
+    forget()
+
+
+@pytest.mark.parametrize(
+    "name", ["models:Mine", "models:Mine+fpc", "models.py:instance", "models.py:instance+fpc"]
+)
+def test_an_edit_is_refused_if_and_only_if_it_changes_the_runs(benchmark, install, name):
+    install()
+    stored = benchmark(name).runs
+    install("WEIGHT = 1\ncounts = 7", MODELS.replace("Most selected", "The most popular"))
+    assert benchmark(name).runs.equals(stored)
+    for edit in ({"config": "WEIGHT = -1"}, {"models": MODELS.replace("return ", "return -")}):
+        install(**edit)
+        with pytest.raises(ValueError, match=r"has changed: at seed 0 on returning, regret was"):
+            benchmark(name)
+    assert benchmark(name, verify=False).runs.equals(stored)
+
+
+def test_a_ranker_that_now_fails_is_refused_with_its_error(benchmark, install):
+    install()
+    benchmark("models:Mine")
+    install("WEIGHT = None")
+    with pytest.raises(ValueError, match="on returning it fails: TypeError"):
+        benchmark("models:Mine")
+
+
+def test_what_does_not_repeat_is_warned_of_and_kept(benchmark):
+    calls = itertools.count()
+
+    class Restless(Ranker):
+        def reset(self, problem, rng):
+            rng.random(next(calls))
+
+        def rank(self, context):
+            return popbias_gym.top_available(self.rng.random(30), 10, context.available)
+
+    options = {"rankers": [Restless, "random"], "metrics": {"clock": lambda run: next(calls)}}
+    stored = benchmark(**options).runs
+    with pytest.warns(UserWarning, match="does not repeat") as caught:
+        runs = benchmark(**options, seeds=2).runs
+    assert [str(one.message)[:14] for one in caught] == ["ranker 'Restle", "metric 'clock'"]
+    assert runs.query("seed == 0").seconds.tolist() == stored.seconds.tolist()
+
+
+def test_ctrl_c_during_the_check_keeps_the_folder(benchmark):
+    def interrupt(run):
+        raise KeyboardInterrupt
+
+    stored = benchmark("random", metrics={"own": lambda run: 1}).runs
+    with pytest.raises(Interrupted) as interrupted:
+        benchmark("random", metrics={"own": interrupt})
+    assert interrupted.value.results.runs.equals(stored)
+
+
+def test_a_metric_of_ones_own_takes_the_place_of_one_that_was_built_in_later(benchmark):
+    assert benchmark("random").runs.aclt[0] > 0
+    for _ in range(2):
+        results = benchmark("random", metrics={"aclt": lambda run: -1})
+        assert results.runs.aclt.tolist() == [-1]
+        assert "aclt" in repr(results)

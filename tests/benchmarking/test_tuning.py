@@ -1,0 +1,206 @@
+"""Tuning: equal trials on other seeds, the same on any cores and after a kill."""
+
+import sys
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import popbias_gym
+from popbias_gym import Ranker, Results, top_available
+from popbias_gym.benchmarking import tuning, workers
+from popbias_gym.benchmarking.runs import play
+
+pytest.importorskip("optuna")
+
+benchmark = partial(
+    popbias_gym.benchmark, scenario="confounded", horizon=30, n_items=20, seeds=2, progress=False
+)
+
+
+class Noisy(Ranker):
+    """The less noise, the better."""
+
+    needs_world = True
+
+    def __init__(self, noise=3.0, kind="a"):
+        self.noise = noise
+
+    def rank(self, context):
+        quality = self.world.scores(context.quality_features, context.popularity_features)[0]
+        return top_available(quality + self.noise * self.rng.normal(size=20), 3)
+
+    @classmethod
+    def suggest(cls, trial):
+        kind = trial.suggest_categorical("kind", ["a", "b"])
+        return {"noise": trial.suggest_float("noise", 0.01, 10, log=True), "kind": kind}
+
+
+class Blind(Noisy):
+    needs_world = False
+
+    def rank(self, context):
+        return self.rng.permutation(20)[:3]
+
+
+@pytest.fixture(autouse=True)
+def no_reports(monkeypatch, request):
+    if "report" not in request.node.name:
+        monkeypatch.setattr(Results, "write_report", lambda *_, **__: None)
+
+
+def untimed(table):
+    return table.drop(columns="seconds")
+
+
+def test_the_reported_runs_have_the_best_trials_settings():
+    results = benchmark([Noisy, "random"], tune=10)
+    trials = results.tuning
+    assert trials.trial.tolist() == list(range(10))
+    [chosen] = trials[trials.chosen].itertuples()
+    assert chosen.welfare == trials.welfare.max()
+    assert chosen.settings["noise"] < 0.3
+    assert trials.settings[0] == {}
+    assert trials.welfare[0] == benchmark(Noisy, seeds=[999, 998]).runs.welfare.mean()
+    again = benchmark(partial(Noisy, **chosen.settings)).runs
+    assert results.runs.welfare[:2].tolist() == again.welfare.tolist()
+    assert results.summary.note[1] == "Untuned: it has no search space."
+
+
+def test_later_trials_learn_from_earlier_ones():
+    noise = [one["noise"] for one in benchmark(Noisy, tune=24, seeds=1).tuning.settings[12:]]
+    assert np.mean(np.array(noise) < 0.3) > 0.7  # Half of the range is.
+
+
+@given(st.lists(st.integers(0, 1100), min_size=1), st.integers(1, 1000))
+def test_no_reported_seed_is_tuned_on(reported, count):
+    seeds = tuning.tuning_record(1, count, reported).seeds
+    assert len(set(seeds) - set(reported)) == count
+
+
+@given(st.integers(1, 300), st.integers(1, 300))
+def test_the_batches_hold_every_trial_once_wherever_they_end(fewer, more):
+    short, long = (list(tuning.batches(count)) for count in (fewer, fewer + more))
+    assert [number for batch in short for number in batch] == list(range(fewer))
+    assert short[:-1] == long[: len(short) - 1]
+
+
+def test_cores_make_no_difference():
+    one, two = (benchmark([Noisy, Blind], tune=9, jobs=jobs) for jobs in (1, 2))
+    assert one.tuning.groupby("ranker").size().tolist() == [9, 9]
+    assert untimed(one.tuning).equals(untimed(two.tuning))
+    assert untimed(one.runs).equals(untimed(two.runs))
+
+
+@pytest.mark.parametrize("stop_after", [5, 15, 19])
+def test_it_resumes_to_the_same_results_and_repeats_no_trial(tmp_path, monkeypatch, stop_after):
+    expected, played = benchmark(Noisy, tune=9), []
+
+    def play_until_stopped(job):
+        played.append(job)
+        if len(played) == stop_after + 1:
+            raise KeyboardInterrupt
+        return play(job)
+
+    monkeypatch.setattr(workers, "play", play_until_stopped)
+    with pytest.raises(KeyboardInterrupt, match=r"of 2 runs and \d trials"):
+        benchmark(Noisy, tune=9, out=tmp_path)
+    benchmark(Noisy, tune=9, out=tmp_path)
+    assert len(played) == 9 * 2 + 2 + 2  # One was stopped, and one was checked.
+    loaded = Results.load(tmp_path)
+    assert untimed(loaded.tuning).equals(untimed(expected.tuning))
+    assert untimed(loaded.runs).equals(untimed(expected.runs))
+
+
+class Wider(Noisy):
+    @classmethod
+    def suggest(cls, trial):
+        kind = trial.suggest_categorical("kind", ["a", "b"])
+        return {"noise": trial.suggest_float("noise", 0.001, 10, log=True), "kind": kind}
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"tune": 4}, "tuning was 3 trials at seeds 999 and 998 and is now 4 trials"),
+        ({"seeds": [0, 1, 999]}, "is now 3 trials at seeds 998 and 997"),
+        ({"tune": None}, "and is now off"),
+        ({"rankers": {"a": Wider}}, "its search space is another"),
+        ({"rankers": {"a": Blind}}, "ranker 'a' has changed: at seed 0"),
+    ],
+)
+def test_another_tuning_is_refused(tmp_path, change, message):
+    options = {"rankers": {"a": Noisy}, "tune": 3, "out": tmp_path}
+    benchmark(**options)
+    with pytest.raises(ValueError, match=message):
+        benchmark(**options | change)
+
+
+@pytest.mark.parametrize("where", ["suggest", "__init__", "rank"])
+def test_a_trial_that_fails_costs_only_that_trial(where):
+    class Fragile(Noisy):
+        def __init__(self, noise=3.0, kind="a"):
+            assert (where, kind) != ("__init__", "b")
+            self.noise, self.kind = noise, kind
+
+        def rank(self, context):
+            return super().rank(context)[: 3 if self.kind == "a" else 2]
+
+        @classmethod
+        def suggest(cls, trial):
+            settings = super().suggest(trial)
+            assert (where, settings["kind"]) != ("suggest", "b")
+            return settings
+
+    with pytest.warns(UserWarning, match=r"\d of 10 trials of 'Fragile' on confounded failed"):
+        results = benchmark(Fragile, tune=10)
+    trials = results.tuning
+    assert (trials.error != "").tolist() == trials.welfare.isna().tolist()
+    assert trials[trials.chosen].settings.item()["kind"] == "a"
+    assert results.failures.empty
+
+
+def test_a_ranker_whose_trials_all_fail_plays_with_its_defaults():
+    broken = type("Broken", (Blind,), {"suggest": classmethod(lambda cls, trial: None)})
+    with pytest.warns(UserWarning, match="suggest returned None; return a dict"):
+        results = benchmark(broken, tune=3)
+    assert results.summary.note.tolist() == ["Untuned: its trials failed."]
+
+
+def test_what_the_user_has_fixed_stays_fixed():
+    rankers = {"keyword": partial(Blind, kind="b"), "place": partial(Blind, 1), "one": Blind()}
+    results = benchmark(rankers, tune=2)
+    assert [list(one) for one in results.tuning.settings] == [[], ["noise"], [], ["kind"]]
+    assert "given as an instance" in results.summary.note[2]
+
+
+def test_each_swept_setting_is_tuned_apart():
+    results = popbias_gym.sweep(Noisy, {"popularity_cap": [1, 3]}, tune=3, **benchmark.keywords)
+    assert results.tuning.query("chosen").popularity_cap.tolist() == [1, 3]
+
+
+def test_the_report_and_the_folder_give_the_settings(tmp_path):
+    trials = benchmark({"<b>": Noisy}, tune=4, out=tmp_path).tuning
+    noise = trials[trials.chosen].settings.item()["noise"]
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert f"noise={noise:.3g}" in page
+    assert "saw users' true welfare" in page
+    assert str(noise) in pd.read_csv(tmp_path / "tuning.csv").query("chosen").settings.item()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"tune": -1}, "tune=-1 is outside"),
+        ({"tune": True}, "not a whole number"),
+        ({"tune_seeds": 3}, "cannot take effect without tune"),
+        ({"tune": 2}, r"pip install 'popbias-gym\[tuning\]'"),
+    ],
+)
+def test_bad_options_are_refused_before_any_run(options, message, monkeypatch):
+    monkeypatch.setitem(sys.modules, "optuna", None)
+    with pytest.raises(ValueError, match=message):
+        benchmark(Noisy, **options)
