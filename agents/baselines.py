@@ -9,8 +9,6 @@ from popbias_gym._checks import IntArray
 class RandomRanker(Ranker):
     """Shows a uniformly random slate."""
 
-    _trustworthy = True
-
     def rank(self, context: Context) -> IntArray:
         size = self.problem.slate_size
         if context.available is None:
@@ -28,7 +26,6 @@ class PopularityRanker(Ranker):
     it goes by the recent selections.
     """
 
-    _trustworthy = True
     _order: IntArray | None = None
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:

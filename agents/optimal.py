@@ -27,6 +27,7 @@ class OptimalRanker(Ranker):
     """
 
     needs_world = True
+    _cannot_follow = "available", "quality", "popularity"
 
     def __init__(self, env: Any = None, *, sampled_users: int | None = None, seed: int = 0) -> None:
         if sampled_users is not None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from popbias_gym._item_values import by_item
 from popbias_gym._limits import MAX_ARRAY_SIZE, MAX_MAGNITUDE
 
 FloatArray = NDArray[np.float64]
@@ -73,6 +74,7 @@ def array(
     dtype: DTypeLike = np.float64,
 ) -> NDArray[Any]:
     """Return a fresh C-ordered copy of `value`, finite and no less than `low`."""
+    _refuse_masked(name, value)
     try:
         raw = np.asarray(value)
     except ValueError as error:
@@ -91,6 +93,11 @@ def array(
                 f"{name} holds {extreme}; use finite numbers from {low:g} to {MAX_MAGNITUDE:g}"
             )
     return np.array(raw, dtype=dtype, order="C")
+
+
+def _refuse_masked(name: str, value: Any) -> None:
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill them in, as with .filled()")
 
 
 def writable(state: dict[str, Any]) -> dict[str, Any]:
@@ -122,6 +129,7 @@ def item_ids(name: str, value: Any, shape: tuple[int, ...], n_items: int) -> Int
                 break
         else:
             return value.copy()
+    _refuse_masked(name, value)
     try:
         raw = np.asarray(value)
     except ValueError as error:
@@ -148,7 +156,7 @@ def item_flags(name: str, value: Any, n_items: int) -> FlagArray | None:
     """Return a fresh flag for each item, or None for None."""
     if value is None:
         return None
-    flags = np.asarray(value)
+    flags = np.asarray(by_item(name, value, False))
     if flags.shape != (n_items,) or flags.dtype.kind not in "biuf":
         raise ValueError(
             f"{name} has shape {flags.shape} and type {flags.dtype}; give True or False for each "

@@ -1,16 +1,18 @@
 """`PopularityBias-v0`."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
 from popbias_gym import _checks
 from popbias_gym._checks import FlagArray
-from popbias_gym.envs import origin, rendering, spaces
-from popbias_gym.envs.simulator import Simulator
+from popbias_gym.dynamics.factory import Overrides, dynamics_factory
+from popbias_gym.envs import origin, rendering
+from popbias_gym.envs.compiled_simulator import CompiledSimulator
+from popbias_gym.envs.numpy_simulator import NumpySimulator
+from popbias_gym.envs.observation import Observation, Observer, observation_space
+from popbias_gym.envs.simulator import Simulator, Truth
 from popbias_gym.envs.spec import SpecAttribute
 from popbias_gym.model.dynamics import CLICKS, EXPECTED_UTILITY, UTILITY
 from popbias_gym.worlds.build import KEYWORDS, MAX_SEED, make_world
@@ -18,13 +20,11 @@ from popbias_gym.worlds.history import History
 from popbias_gym.worlds.problem import Problem
 from popbias_gym.worlds.world import World
 
-Observation = dict[str, Any]
-
 # Each reward, with its column among a round's outcomes.
 REWARDS = {"utility": UTILITY, "expected_utility": EXPECTED_UTILITY, "click": CLICKS}
 ENV_KEYWORDS = (
     *("scenario", "ratings", "world", "world_seed", "resample_world"),
-    *("reward", "on_duplicate", "render_mode", *KEYWORDS),
+    *("reward", "on_duplicate", "render_mode", "dynamics", *KEYWORDS),
 )
 
 
@@ -46,6 +46,8 @@ class PopularityBiasEnv(gym.Env[Observation, Any]):
         on_duplicate: "repair" a repeated or unavailable item with the next unused id, or "raise".
         resample_world: Draw a new world at each reset.
         render_mode: "ansi", "rgb_array" or None.
+        dynamics: A subclass of `Dynamics`, an instance or a partial of one; or text: a built-in
+            one's name, such as "taste-drift", or "file.py:Class" or "module:Class".
         world_keywords: Those of `make_world`.
     """
 
@@ -60,11 +62,12 @@ class PopularityBiasEnv(gym.Env[Observation, Any]):
         on_duplicate: str = "repair",
         resample_world: bool = False,
         render_mode: str | None = None,
+        dynamics: Any = None,
         **world_keywords: Any,
     ) -> None:
         if isinstance(scenario, Mapping):
             named = {"reward": reward, "on_duplicate": on_duplicate, "render_mode": render_mode}
-            config = {**named, "resample_world": resample_world, **scenario}
+            config = {**named, "resample_world": resample_world, "dynamics": dynamics, **scenario}
             PopularityBiasEnv.__init__(self, **config, **world_keywords)
             return
         for name in world_keywords:
@@ -78,33 +81,28 @@ class PopularityBiasEnv(gym.Env[Observation, Any]):
         if resample_world and world_keywords.get("world") is not None:
             raise ValueError("resample_world cannot take effect, as world= is fixed; drop it")
 
-        world = make_world(scenario, **world_keywords)
-        self._recipe = {"scenario": scenario, **world_keywords} if resample_world else {}
-        self._simulator = Simulator(world, 1)
-        self.action_space = spaces.action_space(world)
-        origin.stamp(self.action_space, world, self.reward, self.resample_world, world_keywords)
-        self.observation_space: gym.spaces.Dict = spaces.observation_space(world)
+        self._dynamics = None if dynamics is None else dynamics_factory(dynamics)
+        world = self._make_world({"scenario": scenario, **world_keywords})
+        # With `tastes` spelt out, any warning about it is not repeated at each reset.
+        recipe = {"scenario": scenario, **world_keywords, "tastes": world.notes.get("tastes")}
+        self._recipe = recipe if resample_world else {}
+        self.action_space = gym.spaces.MultiDiscrete([world.n_items] * world.slate_size)
+        labelled = {**world_keywords, "dynamics": self._dynamics and self._dynamics.label}
+        origin.stamp(self.action_space, world, self.reward, self.resample_world, labelled)
+        self._simulator = self._new_simulator(world, 1)
+        self.observation_space: gym.spaces.Dict = observation_space(world)
+        self._observer = Observer(self._simulator, self.observation_space)
         self._n_items, self._slate_size = world.n_items, world.slate_size
-        self._horizon, self._no_selection = world.horizon, np.int64(world.n_items)
-        self._round, self._position = -1, self._slate_size
-        self._bind()
+        self._horizon, self._round = world.horizon, -1
 
-    def _bind(self) -> None:
-        """Look up once what every step needs. A copy must do so again, as views do not survive."""
-        simulator = self._simulator
-        self._views = [(key, rows[0]) for key, rows in simulator.observed.items()]
-        self._blank = dict.fromkeys(self.observation_space.spaces)
-        [(_, self._play, next_users, batch)] = simulator.shares
-        self._next_users = partial(next_users, batch)
-        self._outcome = simulator.outcomes[0]
-        self._who = simulator.batch.ids[0] if self.world.shows_ids else None
+    def _make_world(self, keywords: Mapping[str, Any]) -> World:
+        world = make_world(**keywords)
+        return self._dynamics.adapt(world, keywords.get("comparator")) if self._dynamics else world
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | dict.fromkeys(("_views", "_play", "_next_users", "_outcome", "_who"))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._bind()
+    def _new_simulator(self, world: World, n_episodes: int, threads: int = 1) -> Simulator:
+        if self._dynamics is None:
+            return CompiledSimulator(world, n_episodes, threads)
+        return NumpySimulator(world, n_episodes, self._dynamics)
 
     @property
     def world(self) -> World:
@@ -122,6 +120,14 @@ class PopularityBiasEnv(gym.Env[Observation, Any]):
         if self._round < 0 and self.world.history:
             raise gym.error.ResetNeeded("each episode has its own history; call reset() first")
         return self._simulator.history(0)
+
+    @property
+    def _overrides(self) -> Overrides | None:
+        return self._dynamics.overrides if self._dynamics else None
+
+    @property
+    def _truth(self) -> Truth:
+        return self._simulator.truth(0)
 
     def action_masks(self) -> FlagArray:
         """The available items, once for each position: shape (M·N,), as MaskablePPO takes them."""
@@ -141,13 +147,13 @@ class PopularityBiasEnv(gym.Env[Observation, Any]):
         start = self._simulator.start_from(options)
         super().reset(seed=seed)
         if self.resample_world:
-            self._simulator = Simulator(self._next_world(), 1)
-            self._bind()
+            self._simulator = self._new_simulator(self._next_world(), 1)
+            self._observer = Observer(self._simulator, self.observation_space)
         self._simulator.reset(0, self.np_random, start)
-        self._next_users()
-        self._round, self._position = 0, self._slate_size
-        info = {"regret": 0.0, "expected_utility": 0.0, "position": self._position}
-        return self._observe(), {**info, "repaired": False}
+        self._simulator.step(None)
+        self._round = 0
+        info = {"regret": 0.0, "expected_utility": 0.0, "position": self._slate_size}
+        return self._observer.first(), {**info, "repaired": False}
 
     def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         """Show a slate to the current user. A refused action leaves the episode as it was."""
@@ -156,20 +162,18 @@ class PopularityBiasEnv(gym.Env[Observation, Any]):
         slate = _checks.item_ids("action", action, (self._slate_size,), self._n_items)
         if self.on_duplicate == "raise":
             self._simulator.refuse_repairs(0, slate)
-        self._play(slate)
-        self._next_users()
-        _, position, clicks, reward, value, regret, repaired = self._outcome.tolist()
+        self._simulator.step(slate)
         self._round += 1
-        self._position = int(position)
+        [[_, position, clicks, reward, value, regret, repaired]] = self._simulator.outcomes.tolist()
         if self.reward != "utility":
             reward = clicks if self.reward == "click" else value
         info = {
             "regret": regret,
             "expected_utility": value,
-            "position": self._position,
+            "position": int(position),
             "repaired": repaired > 0.0,
         }
-        return self._observe(), reward, False, self._round >= self._horizon, info
+        return self._observer.first(), reward, False, self._round >= self._horizon, info
 
     def render(self) -> Any:
         """The last slate, its selection, and the selections so far by item quality."""
@@ -178,22 +182,10 @@ class PopularityBiasEnv(gym.Env[Observation, Any]):
         scene = rendering.scene_of(self._simulator, 0)
         return rendering.as_text(scene) if self.render_mode == "ansi" else rendering.as_image(scene)
 
-    def _observe(self) -> Observation:
-        observation: Observation = self._blank.copy()
-        for key, view in self._views:
-            observation[key] = view.copy()
-        slate, position = observation["slate"], self._position
-        observation["selection"] = (
-            slate[position] if position < self._slate_size else self._no_selection
-        )
-        if self._who is not None:
-            observation["user"] = self._who[1]
-        return observation
-
     def _next_world(self) -> World:
         offset = int(self._recipe.get("world_seed") or 0)
         seed = (offset + int(self.np_random.integers(2**63))) & MAX_SEED
-        return make_world(**{**self._recipe, "world_seed": seed})
+        return self._make_world({**self._recipe, "world_seed": seed})
 
 
 def _check_keyword(name: str) -> None:

@@ -37,7 +37,7 @@ def scene_of(simulator: Simulator, episode: int) -> Scene:
     world, slate = simulator.world, simulator.shown[episode, RANKER]
     shown, facts = slate < world.n_items, []
     if world.shows_ids:
-        user = simulator.batch.ids[episode, 1]
+        user = simulator.users.ids[episode, 1]
         facts.append(f"Next user: {_one_line(world.user_ids[user]) if world.user_ids else user}")
     if (available := simulator.available(episode)) is not None:
         facts.append(f"Available: {available.sum():,} of {world.n_items:,} items")

@@ -1,30 +1,20 @@
 """The state of a batch of episodes, which the single env and the vector env both run on."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from popbias_gym import _checks
-from popbias_gym._checks import FlagArray, FloatArray, IntArray
+from popbias_gym._checks import FeatureArray, FlagArray, FloatArray, IntArray
 from popbias_gym._kernel import prefill
 from popbias_gym._limits import MAX_INITIAL_COUNT
+from popbias_gym.dynamics.factory import Overrides
 from popbias_gym.model import arrivals
-from popbias_gym.model.availability import WORD_BITS, Availability, repair, set_available
-from popbias_gym.model.dynamics import (
-    N_OUTCOMES,
-    POSITION,
-    RANKER,
-    SELECTION,
-    Episodes,
-    Valuation,
-    play_round,
-)
-from popbias_gym.model.popularity import Fading, Popularity, age_items
-from popbias_gym.model.workspace import new_workspace
-from popbias_gym.parallel.threads import side_by_side
+from popbias_gym.model.arrivals import Mixture, UserBatch
+from popbias_gym.model.availability import repair
+from popbias_gym.model.dynamics import N_OUTCOMES, POSITION, RANKER, SELECTION
 from popbias_gym.worlds.history import History, history_of
 from popbias_gym.worlds.users import SyntheticUsers, UserLoader
 from popbias_gym.worlds.world import World
@@ -33,65 +23,41 @@ from popbias_gym.worlds.world import World
 Start = tuple[FloatArray, FloatArray]
 
 
-class Share(NamedTuple):
-    """Some of a batch's episodes, with the two calls that step them. Shares may run side by side.
+class Truth(NamedTuple):
+    """What an oracle may know of the present round, beyond the world. The arrays are (N,).
 
     Attributes:
-        play: Plays a round, on slates from `_checks.item_ids`, flattened.
-        next_users: Settles who comes next and what is available. A second call does no harm.
-            It takes `batch`, or a copy with other arrays for `Users.PER_USER`.
+        scores: Under a subclass of `Dynamics`, the present user's quality and popularity.
     """
 
-    rows: slice
-    play: Callable[[IntArray], None]
-    next_users: UserLoader
-    batch: arrivals.UserBatch
-
-    def step(self, slates: IntArray | None, features: dict[str, Any]) -> Callable[[], None]:
-        """A call that plays any `slates` of the batch, and then fills in its rows of `features`.
-
-        Little is left for it to do in Python, where threads would wait for one another.
-        """
-        rows = self.rows
-        batch = self.batch._replace(**{key: batch[rows] for key, batch in features.items()})
-        calls = [] if slates is None else [partial(self.play, slates[rows].ravel())]
-        return partial(_in_turn, calls, self.next_users, batch)
+    selection_counts: FeatureArray
+    summed_increments: FloatArray
+    scores: tuple[FloatArray, FloatArray] | None = None
+    overrides: Overrides | None = None
 
 
-class Simulator:
+class Simulator(ABC):
     """B independent episodes in one world, each with the comparator running alongside.
 
     Its arrays are those of the named tuples in `model`, and are updated in place. Those of a part
-    that the world does not use are empty.
-
-    Attributes:
-        shares: The episodes, in as many parts as there are threads to play them.
-        observed: Views of the arrays that observations copy, by key, with a row for an episode.
+    that the world does not use are empty. A subclass plays the rounds.
     """
 
-    def __init__(self, world: World, n_episodes: int, n_shares: int = 1) -> None:
-        self._edges = (np.arange(n_shares + 1) * n_episodes // n_shares).tolist()
-        self.world, n_items, size = world, world.n_items, world.slate_size
-        self._increment, self._extras = world.increments.tables(n_items)
+    # What `_bind` makes. These hold views, which do not survive copying.
+    _BOUND: ClassVar[tuple[str, ...]]
 
-        def zeros(what: str, shape: tuple[int, ...], dtype: Any, used: Any = True) -> Any:
-            _checks.fits_in_memory(f"envs × {what}", n_episodes * int(np.prod(shape)) * bool(used))
-            return np.zeros((n_episodes, *(shape if used else (0,) * len(shape))), dtype)
-
-        self.accumulated = zeros("n_items counts", (2, *self._increment.shape), np.float64)
-        self.counts = zeros("n_items counts", (2, n_items), np.float32)
+    def __init__(self, world: World, n_episodes: int) -> None:
+        self.world, n_items, size, zeros = world, world.n_items, world.slate_size, self._zeros
         self.clocks = np.zeros((n_episodes, 2), np.int64)
-        self.batch = world.users.new_batch(n_episodes, world._weights, world.shows_features)
+        self.counts = zeros("n_items counts", (2, n_items), np.float32)
+        self.users = world.users.new_batch(n_episodes, world._weights, world.shows_features)
         if world.n_users is None:
-            self.batch = self.batch._replace(ids=self.clocks)
+            self.users = self.users._replace(ids=self.clocks)
         self.shown = np.full((n_episodes, 2, size), n_items)
         self.selected = np.zeros((n_episodes, 2, size), np.bool_)
         self.outcomes = np.zeros((n_episodes, N_OUTCOMES))
         self.flags = zeros("n_items", (2, n_items), np.bool_, world.limits_availability)
-        words = (2, world.n_users or 0, -(-n_items // WORD_BITS))
-        self.used = zeros("n_users × n_items / 32", words, np.uint64, not world.repeats)
         self.recent = zeros("n_items", (2, n_items), np.float64, world.popularity_half_life)
-        self._recent_seen = zeros("n_items", (n_items,), np.float32, world.popularity_half_life)
         self.age = zeros("n_items", (n_items,), np.float32, world.item_lifetime)
         width = max(world.users.sizes[1:])
         self.traits = zeros("n_items", (2, n_items * width), np.float32, world.item_lifetime)
@@ -99,114 +65,76 @@ class Simulator:
         self.item_features = zeros("n_items", shape, np.float32, world._shows_item_features)
         if world._shows_item_features:
             self._first_item_features = world.users.mean_quality_features()
-        self._bind()
 
+    @abstractmethod
+    def step(
+        self,
+        slates: IntArray | None,
+        features: Mapping[str, FeatureArray] | None = None,
+        ended: FlagArray | None = None,
+    ) -> None:
+        """Play a round in each episode, then settle who comes next and what is available.
+
+        Args:
+            slates: From `_checks.item_ids`: shape (M,), or (B, M) with `features`. With None,
+                nothing is played, and only episodes that have just been reset change.
+            features: Arrays for the next users' `Users.PER_USER` features, in place of `users`'.
+            ended: Episodes that are about to be reset, and so need not be played.
+        """
+
+    @abstractmethod
+    def present_quality(self, episode: int) -> FloatArray:
+        """What the present user would gain from each of the ranker's items, shape (N,)."""
+
+    @abstractmethod
+    def truth(self, episode: int) -> Truth:
+        """The ranker's side of the present round."""
+
+    @abstractmethod
+    def _start(self, episode: int, counts: FloatArray, popularity: FloatArray) -> None:
+        """The subclass's part of `reset`."""
+
+    @abstractmethod
     def _bind(self) -> None:
-        """Look up once what every step needs. A copy must do so again, as views do not survive."""
-        self.shares = [self._share(slice(*ends)) for ends in pairwise(self._edges)]
-        world, batch = self.world, self.batch
-        parts = {
-            "available": (world.limits_availability, lambda: self.flags[:, RANKER].view(np.int8)),
-            "item_age": (world.item_lifetime, lambda: self.age),
-            "item_features": (world._shows_item_features, lambda: self.item_features),
-            "popularity_features": (world.shows_features, lambda: batch.popularity_features),
-            "quality_features": (world.shows_features, lambda: batch.quality_features),
-            "recent_selections": (world.popularity_half_life, lambda: self._recent_seen),
-            "selected": (
-                world.choice_model.selects_several,
-                lambda: self.selected[:, RANKER].view(np.int8),
-            ),
-            "selection_counts": (True, lambda: self.counts[:, RANKER]),
-            "slate": (True, lambda: self.shown[:, RANKER]),
-        }
-        self.observed = {
-            key: view().reshape(len(self.clocks), -1) for key, (used, view) in parts.items() if used
-        }
+        """Look up once what every step needs."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | dict.fromkeys(("observed", "shares"))
+        return vars(self) | dict.fromkeys(self._BOUND)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(_checks.writable(state))
-        batch = arrivals.UserBatch(**_checks.writable(self.batch._asdict()))
-        self.batch = batch if self.world.n_users else batch._replace(ids=self.clocks)
+        users = UserBatch(**_checks.writable(self.users._asdict()))
+        self.users = users if self.world.n_users else users._replace(ids=self.clocks)
         self._bind()
 
-    def _share(self, rows: slice) -> Share:
-        world, clocks = self.world, self.clocks[rows]
-        batch = arrivals.UserBatch._make(array[rows] for array in self.batch)
-        form = (*world.theta.shape[:-1], world.n_items)
-        episodes = Episodes(
-            clocks,
-            batch.ids,
-            batch.quality.reshape(-1, *form),
-            batch.ceiling.reshape(-1, *form),
-            self.shown[rows],
-            self.selected[rows],
-            self.outcomes[rows],
-            np.empty((2, *form)),
-            new_workspace(world.n_items, world.slate_size),
+    def _zeros(self, what: str, shape: tuple[int, ...], dtype: Any, used: Any = True) -> Any:
+        _checks.fits_in_memory(
+            f"envs × {what}", len(self.clocks) * int(np.prod(shape)) * bool(used)
         )
-        skill = world.skill_gain, float(world.skill_selections)
-        valuation = Valuation(world.popularity_utility, *skill, world.comparator == "myopic")
-        fading = Fading(self.recent[rows], world.decay, world.increments.growth == "log")
-        popularity = Popularity(
-            self.counts[rows],
-            self.accumulated[rows],
-            self._increment,
-            self._extras,
-            fading if world.popularity_half_life else None,
-        )
-        availability = None
-        if world.limits_availability:
-            order = np.empty(world.n_items, np.int64)
-            availability = Availability(
-                self.flags[rows], self.used[rows], world.candidates or 0, order
-            )
-        parts = episodes, valuation, availability, world.choice_model, popularity
-        play = prefill(play_round, *parts, last=np.zeros(0, np.int64))
+        return np.zeros((len(self.clocks), *(shape if used else (0,) * len(shape))), dtype)
 
-        calls: list[Callable[[], None]] = []
-        if world.n_users:
-            calls.append(prefill(arrivals.pick_users, clocks, world.n_users, batch.ids))
+    def _arrivals(
+        self, rows: slice, users: UserBatch
+    ) -> tuple[list[Callable[[], None]], UserLoader]:
+        """The calls that draw some episodes' next users, and the one that then fills in `users`."""
+        world, weights = self.world, self.world._weights
         if world.item_lifetime:
-            assert isinstance(world.users, SyntheticUsers)
-            mixture, age = world.users.mixture._replace(traits=self.traits[rows]), self.age[rows]
-            leave = prefill(age_items, clocks, popularity, age, 1 / world.item_lifetime)
-            enter = prefill(arrivals.draw_new_items, clocks, mixture, age, self.item_features[rows])
-            play = partial(_play_and_replace_items, play, leave, enter)
-            load_users: UserLoader = prefill(
-                arrivals.load_synthetic, mixture, world._weights, last=batch
-            )
-        else:
-            load_users = world.users.loader(world._weights, batch)
-        if world.popularity_half_life:
-            calls.append(partial(np.copyto, self._recent_seen[rows], self.recent[rows, RANKER]))
-        if availability is not None:
-            calls.append(prefill(set_available, clocks, batch.ids, availability))
-        return Share(
-            rows, play, partial(_in_turn, calls, load_users) if calls else load_users, batch
-        )
+            return [], prefill(arrivals.load_synthetic, self._mixture(rows), weights, last=users)
+        load_users = world.users.loader(weights, users)
+        if world.n_users is None:
+            return [], load_users
+        return [
+            prefill(arrivals.pick_users, self.clocks[rows], world.n_users, users.ids)
+        ], load_users
 
-    def observe(self, after: IntArray | None = None) -> dict[str, Any]:
-        """Bring on the next users, and return the batch's observation in fresh arrays.
+    def _new_items(self, rows: slice) -> Callable[[], None]:
+        """A call that draws the items of age 0 in some episodes."""
+        arrays = self.clocks[rows], self._mixture(rows), self.age[rows], self.item_features[rows]
+        return prefill(arrivals.draw_new_items, *arrays)
 
-        Args:
-            after: Slates, shape (B, M), to play first.
-        """
-        world, batch = self.world, self.batch
-        # Most of an observation is features, so these are written straight into it.
-        personal = world.users.PER_USER if world.shows_features else ()
-        fresh = {key: np.empty_like(getattr(batch, key)) for key in personal}
-        side_by_side([share.step(after, fresh) for share in self.shares])
-        observation = {
-            key: fresh[key].reshape(rows.shape) if key in fresh else rows.copy()
-            for key, rows in self.observed.items()
-        }
-        observation["selection"] = self.outcomes[:, SELECTION].astype(np.int64)
-        if world.shows_ids:
-            observation["user"] = batch.ids[:, 1].copy()
-        return dict(sorted(observation.items()))
+    def _mixture(self, rows: slice) -> Mixture:
+        assert isinstance(self.world.users, SyntheticUsers)
+        return self.world.users.mixture._replace(traits=self.traits[rows])
 
     def start_from(self, options: Mapping[str, Any] | None) -> Start:
         """Check `reset`'s options."""
@@ -227,23 +155,13 @@ class Simulator:
         return counts, given["popularity"]
 
     def reset(self, episode: int, rng: np.random.Generator, start: Start) -> None:
-        """Begin one episode anew; `next_users` must follow. It takes one number from `rng`."""
-        world, (counts, popularity) = self.world, start
+        """Begin one episode anew; `step(None)` must follow. It takes one number from `rng`."""
+        world = self.world
         self.clocks[episode] = rng.integers(2**63), 0
         self.shown[episode], self.selected[episode] = world.n_items, False
         self.outcomes[episode] = 0.0
         self.outcomes[episode, [SELECTION, POSITION]] = world.n_items, world.slate_size
-        self.used[episode] = 0
-        if (history := self.history(episode)) is not None:
-            users, items = history.user[history.selected], history.item[history.selected]
-            counts = counts + np.bincount(items, minlength=world.n_items)
-            bits = np.uint64(1) << (items % WORD_BITS).astype(np.uint64)
-            for used in self.used[episode]:
-                np.bitwise_or.at(used, (users, items // WORD_BITS), bits)
-        self.counts[episode] = counts
-        self.accumulated[episode] = world.increments.earned(counts) + popularity
-        if world.popularity_half_life:
-            self.recent[episode] = counts
+        self._start(episode, *start)
         if world._shows_item_features:
             self.item_features[episode] = self._first_item_features
         if isinstance(world.users, SyntheticUsers) and world.item_lifetime:
@@ -277,20 +195,8 @@ class Simulator:
             )
 
 
-def _in_turn(
-    calls: Sequence[Callable[[], None]], load_users: UserLoader, batch: arrivals.UserBatch
-) -> None:
+def in_turn(calls: Sequence[Callable[[], None]], load_users: UserLoader, users: UserBatch) -> None:
+    """Make `calls`, and then fill in `users`."""
     for call in calls:
         call()
-    load_users(batch)
-
-
-def _play_and_replace_items(
-    play: Callable[[IntArray], None],
-    leave: Callable[[], bool],
-    enter: Callable[[], None],
-    slates: IntArray,
-) -> None:
-    play(slates)
-    if leave():
-        enter()
+    load_users(users)

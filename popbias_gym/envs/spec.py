@@ -3,10 +3,8 @@
 import dataclasses
 import os
 import sys
-import warnings
 from collections.abc import Mapping
 from enum import Enum
-from types import FrameType
 from typing import Any
 
 from gymnasium.envs.registration import EnvSpec
@@ -27,7 +25,8 @@ class HorizonSpec(EnvSpec):
     @property
     def max_episode_steps(self) -> int | None:
         """The horizon, or the time limit if that is shorter."""
-        if _module_of(sys._getframe(1)) in (EnvSpec.__module__, dataclasses.__name__):
+        caller = sys._getframe(1).f_globals.get("__name__")
+        if caller in (EnvSpec.__module__, dataclasses.__name__):
             return self.time_limit
         # `gym.make_vec` gives Gymnasium's own vector envs a copy of a spec, with new keywords.
         horizon = self.kwargs.get("horizon") or self.horizon
@@ -59,24 +58,7 @@ class SpecAttribute:
             spec = HorizonSpec(**_fields(given))
             spec.horizon = env.problem.horizon
             spec.max_episode_steps = given.kwargs.get("max_episode_steps", spec.time_limit)
-            # `gym.make` keeps its time limit from the env, so it is read from that call's frame.
-            if _module_of(caller := sys._getframe(1)) == EnvSpec.__module__:
-                _warn_of_longer_limit(caller.f_locals, env.problem.horizon)
         vars(env)["spec"] = spec
-
-
-def _module_of(frame: FrameType) -> str | None:
-    return frame.f_globals.get("__name__")
-
-
-def _warn_of_longer_limit(call: Mapping[str, Any], horizon: int) -> None:
-    limit = call.get("max_episode_steps") or call.get("kwargs", {}).get("max_episode_steps")
-    if limit is not None and limit > horizon:
-        warnings.warn(
-            f"max_episode_steps={limit} exceeds horizon={horizon}, so episodes end after "
-            f"{horizon} rounds; give horizon={limit} for longer ones",
-            stacklevel=4,
-        )
 
 
 def _fields(spec: EnvSpec) -> dict[str, Any]:
@@ -97,6 +79,11 @@ def _plain(name: str, value: Any) -> Any:
         return value.tolist()
     if value is None or isinstance(value, str | int | float):
         return value
+    if name == "dynamics":
+        raise TypeError(
+            "a spec's JSON can hold dynamics only as text; give a built-in one's name, "
+            '"file.py:Class" or "module:Class"'
+        )
     raise TypeError(
         f"{name} is a {type(value).__name__}, which a spec's JSON cannot hold; save the world "
         'with env.unwrapped.world.save("world.npz") and make the env with world="world.npz"'

@@ -1,6 +1,7 @@
 """Many episodes in one compiled call: what `gym.make_vec("PopularityBias-v0")` makes."""
 
 import copy
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -16,7 +17,8 @@ from popbias_gym import _checks
 from popbias_gym._checks import FloatArray, IntArray
 from popbias_gym._limits import MAX_ENVS, MAX_HORIZON, MAX_THREADS
 from popbias_gym.envs import rendering
-from popbias_gym.envs.env import REWARDS, Observation, PopularityBiasEnv
+from popbias_gym.envs.env import REWARDS, PopularityBiasEnv
+from popbias_gym.envs.observation import Observation, Observer
 from popbias_gym.envs.simulator import Simulator, Start
 from popbias_gym.envs.spec import SpecAttribute
 from popbias_gym.model import dynamics
@@ -41,7 +43,8 @@ def make_vector_env(
     Args:
         autoreset_mode: An `AutoresetMode`, or its value: "NextStep", "SameStep" or "Disabled".
         max_episode_steps: Ends episodes before the horizon, as in `gym.make`; -1 sets no limit.
-        threads: Share the envs among so many threads. Trajectories do not depend on it.
+        threads: Share the envs among so many threads, while that is measured to be quicker.
+            Trajectories do not depend on it.
     """
     num_envs = _checks.whole_number("num_envs", num_envs, 1, MAX_ENVS)
     threads = _checks.whole_number("threads", threads, 1, MAX_THREADS)
@@ -54,7 +57,18 @@ def make_vector_env(
     length = single.world.horizon
     if max_episode_steps not in (None, -1):
         limit = _checks.whole_number("max_episode_steps", max_episode_steps, 1, MAX_HORIZON)
+        if limit > length:
+            warnings.warn(
+                f"max_episode_steps={limit} exceeds horizon={length}, so episodes end after "
+                f"{length} rounds; give horizon={limit} for longer ones",
+                stacklevel=3,
+            )
         length = min(length, limit)
+    if threads > 1 and single._dynamics:
+        raise ValueError(
+            "threads cannot take effect with dynamics, whose methods run in Python; drop it, and "
+            'use vectorization_mode="async" for several cores'
+        )
     if single.resample_world:
         if threads > 1:
             raise ValueError(
@@ -81,7 +95,8 @@ class PopularityBiasVectorEnv(VectorEnv):
         threads: int = 1,
     ) -> None:
         self._single, self._length = single, length
-        self._simulator = Simulator(single.world, num_envs, min(threads, num_envs))
+        self._simulator = single._new_simulator(single.world, num_envs, min(threads, num_envs))
+        self._observer = Observer(self._simulator, single.observation_space)
         self.num_envs, self.autoreset_mode = num_envs, mode
         self.metadata = {**single.metadata, "autoreset_mode": mode}
         self.render_mode = single.render_mode
@@ -89,11 +104,6 @@ class PopularityBiasVectorEnv(VectorEnv):
         self.single_observation_space = single.observation_space
         self.action_space = batch_space(single.action_space, num_envs)
         self.observation_space = batch_space(single.observation_space, num_envs)
-
-        # Freeing a large block, once, stops glibc from handing each observation's memory back to
-        # the system and faulting it in again, which would take a fifth of a step.
-        size = sum(rows.nbytes for rows in self._simulator.observed.values())
-        np.empty(min(3 * size, 2**24), np.uint8)
 
         self._from_nothing = self._simulator.start_from(None)
         self._generators: dict[int, np.random.Generator] = {}
@@ -150,9 +160,8 @@ class PopularityBiasVectorEnv(VectorEnv):
             )
         simulator = self._simulator
         slates = _checked_slates(self._single, actions, ended, lambda index: (simulator, index))
-        observation = simulator.observe(after=slates)
+        observation = self._observer.batch(slates, ended)
         if ended is not self._no_env:
-            # Ended episodes play on with the rest, and their restart then overwrites that round.
             observation = self._restart(ended, self._from_nothing)
 
         rewards = simulator.outcomes[:, REWARDS[self._single.reward]].copy()
@@ -174,6 +183,8 @@ class PopularityBiasVectorEnv(VectorEnv):
         """A setting of each env, such as "problem", "world", "history" or "reward"."""
         if name == "history" and self._generators:
             return tuple(map(self._simulator.history, range(self.num_envs)))
+        if name == "_truth":
+            return tuple(map(self._simulator.truth, range(self.num_envs)))
         return (getattr(self._single, name),) * self.num_envs
 
     def _seeds(self, seed: Any) -> list[int | None]:
@@ -204,7 +215,7 @@ class PopularityBiasVectorEnv(VectorEnv):
         for index in np.flatnonzero(mask).tolist():
             self._simulator.reset(index, self._generators[index], start)
         self._furthest_env = int(self._simulator.clocks[:, 1].argmax())
-        return self._simulator.observe()
+        return self._observer.batch()
 
     def _ended(self) -> Mask:
         clocks = self._simulator.clocks

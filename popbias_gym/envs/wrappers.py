@@ -15,16 +15,17 @@ from popbias_gym import _checks
 from popbias_gym._checks import FeatureArray, FloatArray, IntArray
 from popbias_gym._limits import MAX_COUNT, MAX_SLATES
 from popbias_gym.envs import origin
-from popbias_gym.envs.env import Observation
+from popbias_gym.envs.observation import ENTRIES, FEATURE_KINDS, Kind, Observation, keys_of
+from popbias_gym.worlds.users import Users
 
 __all__ = ["DiscreteSlates", "FloatBoxes", "ScaledCounts", "ScoreActions", "SelectionsOnly"]
 
 LOG_MAX_COUNT = math.log1p(MAX_COUNT)
-FEATURE_KEYS = ("quality_features", "popularity_features")
-SELECTION_KEYS = ("selection", "selection_counts", "slate")
-# The keys that only some worlds have, apart from "item_features".
-STATE_KEYS = ("user", "available", "selected", "recent_selections", "item_age")
-COUNT_KEYS = ("selection_counts", "recent_selections", "item_age")
+FEATURE_KEYS = Users.PER_USER
+# The keys that every world has, and those of the others that hold no features.
+SELECTION_KEYS = tuple(sorted(key for key, entry in ENTRIES.items() if entry.is_present is None))
+STATE_KEYS = tuple(key for key in ENTRIES if key not in (*SELECTION_KEYS, *keys_of(*FEATURE_KINDS)))
+COUNT_KEYS = keys_of(Kind.COUNTS)
 
 
 class _SlateWrapper(gym.ActionWrapper, RecordConstructorArgs):

@@ -278,7 +278,14 @@ def score_factored(
             quality = batch.quality[episode, block]
             for item in range(len(quality)):
                 quality[item] = 0.0
-            for k in range(len(items)):
+            whole = len(items) - len(items) % 4
+            for k in range(0, whole, 4):  # Four factors a pass; the additions keep their order.
+                w0, w1 = user[k] * theta[block, k], user[k + 1] * theta[block, k + 1]
+                w2, w3 = user[k + 2] * theta[block, k + 2], user[k + 3] * theta[block, k + 3]
+                f0, f1, f2, f3 = items[k], items[k + 1], items[k + 2], items[k + 3]
+                for i in range(len(quality)):
+                    quality[i] = quality[i] + w0 * f0[i] + w1 * f1[i] + w2 * f2[i] + w3 * f3[i]
+            for k in range(whole, len(items)):
                 weight, factor = user[k] * theta[block, k], items[k]
                 for item in range(len(quality)):
                     quality[item] += weight * factor[item]

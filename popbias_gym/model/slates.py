@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from popbias_gym import _checks
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
+from popbias_gym._item_values import by_item
 from popbias_gym._kernel import by_variant, kernel, subroutine
 from popbias_gym._limits import MAX_SLATE_SIZE, MAX_SLATES
 from popbias_gym.model.assignment import pad
@@ -35,8 +36,10 @@ def checked_scores(
     utility: ArrayLike, disposition: ArrayLike, size: int
 ) -> tuple[FloatArray, FloatArray]:
     """Copies of scores in one of the three forms, for slates of this size."""
-    utility = _checks.array("utility", utility, (1, 2, 3))
-    disposition = _checks.array("disposition", disposition, (1, 2, 3))
+    utility = _checks.array("utility", by_item("utility", utility, np.nan), (1, 2, 3))
+    disposition = _checks.array(
+        "disposition", by_item("disposition", disposition, np.nan), (1, 2, 3)
+    )
     n_items = utility.shape[-1]
     expected = (size,) * (utility.ndim - 1) + (n_items,)
     if utility.shape != expected or disposition.shape != expected:

@@ -1,103 +1,105 @@
-"""Running a few short calls side by side, in threads that wait between one use and the next.
-
-Waking a thread that sleeps can take as long as a call does, above all in a virtual machine. So a
-thread that must wait polls for a moment first, without the interpreter's lock. Where that does not
-pay, as when other processes need the cores, it is given up for a while. No result depends on it.
-"""
+"""Running a few short calls side by side in threads, for as long as that is the quicker way."""
 
 import os
 import threading
-import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from functools import cache
 from queue import SimpleQueue
-from typing import Any
-
-import numpy as np
-from numba import types
-from numba.extending import overload
-
-from popbias_gym._checks import IntArray
-from popbias_gym._kernel import lean_kernel
+from time import perf_counter
 
 Call = Callable[[], None]
 
-# Windows lacks this clock, so threads there sleep at once.
-_CLOCK = getattr(time, "CLOCK_MONOTONIC", None)
-_POLL_NANOSECONDS = 300_000
-# Waiting for the interpreter's lock puts a thread to sleep as well. So each helper starts this long
-# after the thread before it, which is in compiled code by then.
-_STAGGER_NANOSECONDS = 6_000
-# The most calls that go without polling, after polls in vain.
-_LONGEST_REST = 200
-# The entries of a helper's `signals`: the numbers of the calls last given and last ended, its
-# stagger, and room for each of the two threads to read the clock into. Those that are written
-# often lie in different cache lines.
-_GIVEN, _ENDED, _STAGGER, _CALLERS_TIME, _HELPERS_TIME, _N_SIGNALS = 0, 1, 2, 16, 32, 48
+# The share of the time on one thread that may be spent on trying threads again.
+_ALLOWANCE = 0.02
+# The most that threads may lose at a stretch, in units of the work's time on one thread.
+_MAX_CREDIT = 4
+# While threads are in use, one run in so many is still timed without them.
+_RETIME_EVERY = 32
+
+
+class AdaptiveThreads:
+    """Does the same work again and again, in threads while they save time and alone otherwise.
+
+    Waking a thread can take 100 µs or more, above all in a virtual machine, and the system may wake
+    it on the caller's own core. So whether threads pay can only be measured. They have a credit,
+    which gains what they save and loses what they cost. Once it is spent, the work is done alone
+    until the allowance has filled it again.
+    """
+
+    def __init__(self) -> None:
+        self._alone: deque[float] = deque(maxlen=3)
+        self._credit, self._in_use, self._runs = float("inf"), False, 0
+
+    def run(self, whole: Callable[[], Call], parts: Callable[[], Sequence[Call]]) -> None:
+        """Make the one call that `whole` gives, or those of `parts` side by side."""
+        self._runs += 1
+        start = perf_counter()
+        if self._in_use and self._runs % _RETIME_EVERY:
+            side_by_side(parts())
+            usual = min(self._alone)
+            self._credit = min(self._credit, _MAX_CREDIT * usual) + usual - (perf_counter() - start)
+            self._in_use = self._credit > 0
+            return
+        whole()()
+        self._alone.append(perf_counter() - start)
+        usual = min(self._alone)
+        self._credit += _ALLOWANCE * usual
+        self._in_use |= self._credit >= _MAX_CREDIT * usual and self._runs >= 3
 
 
 def side_by_side(calls: Sequence[Call]) -> None:
     """Make the first call in this thread and the others beside it. Return when all have ended."""
-    idle, busy = _idle_helpers(os.getpid()), []
+    idle, busy = _idle_workers(os.getpid()), []
     try:
-        for place in range(1, len(calls)):
+        for call in calls[1:]:
             try:
                 busy.append(idle.pop())
             except IndexError:
-                busy.append(_Helper())
-            busy[-1].begin(calls[place], place)
+                busy.append(_Worker())
+            busy[-1].begin(call)
         calls[0]()
-        for helper in busy:
-            helper.wait()
-            if helper.error is not None:
-                raise helper.error
+        for worker in busy:
+            worker.wait()
+            if worker.error is not None:
+                raise worker.error
     except BaseException:
-        for helper in busy:
-            helper.wait()
+        for worker in busy:
+            worker.wait()
         raise
     finally:
         idle += reversed(busy)
 
 
 @cache
-def _idle_helpers(process: int) -> list["_Helper"]:
+def _idle_workers(process: int) -> list["_Worker"]:
     """A list for each process, as a forked one has none of its parent's threads."""
     return []
 
 
-class _Helper:
+class _Worker:
     """A thread that makes one call at a time. `error` is what the last one raised."""
 
     def __init__(self) -> None:
         self.error: BaseException | None = None
-        self._calls: SimpleQueue[tuple[Call, int, Any]] = SimpleQueue()
-        self._running, self._signals = threading.Lock(), np.zeros(_N_SIGNALS, np.int64)
-        self._count = self._rest = 0
-        self._polls_from = 0.0 if _CLOCK is not None else float("inf")
+        self._calls: SimpleQueue[tuple[Call, threading.Lock]] = SimpleQueue()
+        self._running = threading.Lock()
         threading.Thread(target=self._serve, name="popbias", daemon=True).start()
 
-    def begin(self, call: Call, place: int) -> None:
+    def begin(self, call: Call) -> None:
         # A plain lock for each call, as Ctrl-C can leave an `Event` or a `Future` locked for good.
         running = threading.Lock()
         running.acquire()
-        self._count += 1
-        self._calls.put((call, self._count, running))
+        self._calls.put((call, running))
         self._running = running
-        self._signals[_STAGGER], self._signals[_GIVEN] = place * _STAGGER_NANOSECONDS, self._count
 
     def wait(self) -> None:
-        if self._count >= self._polls_from:
-            if _poll_for_end(self._signals):
-                self._rest = max(self._rest - 1, 0)
-            else:
-                self._polls_from = self._count + self._rest
-                self._rest = min(2 * self._rest + 2, _LONGEST_REST)
         with self._running:
             pass
 
     def _serve(self) -> None:
         while True:
-            call, number, running = self._calls.get()
+            call, running = self._calls.get()
             self.error = None
             try:
                 call()
@@ -105,43 +107,3 @@ class _Helper:
                 self.error = error
             del call
             running.release()
-            if number >= self._polls_from:
-                _poll_for_call(self._signals, number)
-
-
-@lean_kernel
-def _poll_for_call(signals: IntArray, ended: int) -> None:
-    # The end is told from here, so that the caller finds the interpreter's lock free.
-    signals[_ENDED], scratch = ended, signals[_HELPERS_TIME:]
-    deadline = _now(scratch) + _POLL_NANOSECONDS
-    while _now(scratch) < deadline and signals[_GIVEN] <= ended:
-        pass
-    deadline = _now(scratch) + signals[_STAGGER]
-    while _now(scratch) < deadline:
-        pass
-
-
-@lean_kernel
-def _poll_for_end(signals: IntArray) -> bool:
-    scratch = signals[_CALLERS_TIME:]
-    deadline = _now(scratch) + _POLL_NANOSECONDS
-    while signals[_ENDED] < signals[_GIVEN]:
-        if _now(scratch) > deadline:
-            return False
-    return True
-
-
-def _now(scratch: IntArray) -> int:
-    """Nanoseconds. As an outside call, it also makes compiled code read `signals` again."""
-    return time.monotonic_ns()
-
-
-@overload(_now)
-def _compiled_now(scratch: IntArray) -> Any:
-    read: Any = types.ExternalFunction("clock_gettime", types.int32(types.int32, types.uintp))
-
-    def now(scratch: IntArray) -> int:
-        read(_CLOCK, scratch.ctypes.data)
-        return scratch[0] * 10**9 + scratch[1]
-
-    return now

@@ -1,11 +1,15 @@
 """What a ranker sees in a round."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from popbias_gym._checks import FeatureArray, FlagArray
+from popbias_gym.envs.observation import ENTRIES, Kind, row_reader
+from popbias_gym.envs.simulator import Simulator
 
 EXTRAS = ("user", "available", "recent_selections", "item_features", "item_age")
 
@@ -65,14 +69,60 @@ class Context(_Arrays):
             quality = observation["quality_features"].reshape(n_items, -1)
             popularity = observation["popularity_features"].reshape(n_items, -1)
         context = tuple.__new__(cls, (quality, popularity, counts))
-        if "user" in observation:
-            context.user = int(observation["user"])
-        if "available" in observation:
-            context.available = np.asarray(observation["available"], np.bool_)
-        if "item_features" in observation:
-            context.item_features = observation["item_features"].reshape(n_items, -1)
-        if "recent_selections" in observation:
-            context.recent_selections = observation["recent_selections"]
-        if "item_age" in observation:
-            context.item_age = observation["item_age"]
+        for name in EXTRAS:
+            if name in observation:
+                setattr(context, name, _in_context(name, observation[name], n_items))
         return context
+
+
+def _warning_when_read(index: int) -> Any:
+    def read(context: Context) -> Any:
+        warnings.warn(
+            f"the ranker reads context.{Context._fields[index]}, which is empty, as this world "
+            'shows only ids; set observe="both", or rank by context.user',
+            stacklevel=2,
+        )
+        return context[index]
+
+    return property(read)
+
+
+class _IdsOnly(Context):
+    """A ranker that scored these empty features would silently give every item the same score."""
+
+    quality_features, popularity_features = _warning_when_read(0), _warning_when_read(1)
+
+
+def _in_context(name: str, value: Any, n_items: int) -> Any:
+    match ENTRIES[name].kind:
+        case Kind.USER:
+            return int(value)
+        case Kind.ITEM_FLAGS:
+            return np.asarray(value, np.bool_)
+        case Kind.QUALITY_FEATURES:
+            return value.reshape(n_items, -1)
+    return value
+
+
+def context_reader(simulator: Simulator, example: Context) -> Callable[[], Context]:
+    """A quick function that gives the first episode's context, in fresh arrays like `example`'s."""
+
+    fields = example._asdict() | vars(example)
+    kind = Context if simulator.world.shows_features else _IdsOnly
+
+    def reader(name: str) -> Callable[[], Any]:
+        rows, like = ENTRIES[name].source(simulator), fields[name]
+        if isinstance(like, int):
+            return partial(rows.item, 0)
+        return row_reader(rows, like.dtype) if like.size else np.empty_like(like).copy
+
+    quality, popularity, counts = map(reader, Context._fields)
+    extras = [(name, reader(name)) for name in vars(example)]
+
+    def read() -> Context:
+        context = tuple.__new__(kind, (quality(), popularity(), counts()))
+        for name, copy in extras:
+            setattr(context, name, copy())
+        return context
+
+    return read

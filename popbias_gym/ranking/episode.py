@@ -1,6 +1,7 @@
 """One ranker for one episode: the loop that the benchmark and the studies run."""
 
 import copy
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,12 +9,14 @@ from numpy.typing import NDArray
 
 from popbias_gym import _checks
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
+from popbias_gym.dynamics.checks import DynamicsError
 from popbias_gym.envs.env import REWARDS, PopularityBiasEnv
 from popbias_gym.envs.simulator import Simulator
-from popbias_gym.model import dynamics
+from popbias_gym.model import dynamics as compiled
 from popbias_gym.model.dynamics import COMPARATOR, RANKER
-from popbias_gym.ranking.connection import connect
-from popbias_gym.ranking.ranker import Ranker, start_episode
+from popbias_gym.ranking.context import Context, context_reader
+from popbias_gym.ranking.ranker import Ranker, check_dynamics, start_episode
+from popbias_gym.ranking.round_log import RoundLog
 from popbias_gym.ranking.streams import ranker_rng
 from popbias_gym.worlds.history import History
 from popbias_gym.worlds.world import World
@@ -28,9 +31,10 @@ class Episode(NamedTuple):
     An item's number is its id, unless items leave: then each newcomer takes the next number from N.
 
     Attributes:
-        regret: Shape (T,), as are the next five.
+        regret: Shape (T,), as are the next six.
         selection: The id of the highest placed selection, or N for none.
         position: Its position, or M for none.
+        ndcg: Of the slate as shown, on the user's true qualities; see `RoundLog`.
         user: Each round's user, shape (T,), whether or not ids were observed. None if endless.
         slate: The numbers of the items shown, shape (T, M); -1 in a position that held none.
         selected: Flags of the same shape.
@@ -48,6 +52,7 @@ class Episode(NamedTuple):
     selection: IntArray
     position: IntArray
     repaired: FlagArray
+    ndcg: FloatArray
     user: IntArray | None
     slate: NDArray[np.int32]
     selected: FlagArray
@@ -88,72 +93,68 @@ def run_episode(
     reward: str = "utility",
     on_duplicate: str = "raise",
     options: dict[str, Any] | None = None,
+    dynamics: Any = None,
 ) -> Episode:
     """Start `ranker` in `world` and play to the horizon.
 
     Args:
         seed: Fixes the users, their draws and the ranker's `rng`.
         options: Those of the env's `reset`.
+        dynamics: As the env takes it.
 
     Raises:
         RankerError: The ranker raised or returned a bad slate.
+        DynamicsError: A method of the dynamics raised or returned a bad value.
     """
-    env = PopularityBiasEnv(world=world, reward=reward)
-    env.reset(seed=seed, options=options)
-    simulator, history, horizon = env._simulator, env.history, world.horizon
+    env = PopularityBiasEnv(world=world, reward=reward, dynamics=dynamics)
+    observation, _ = env.reset(seed=seed, options=options)
+    world, simulator, history, horizon = env.world, env._simulator, env.history, world.horizon
     _checks.whole_number("horizon × slate_size", horizon * world.slate_size, 1, _MAX_SHOWN)
-    outcomes, users = np.zeros((horizon, dynamics.N_OUTCOMES)), np.zeros(horizon, np.int64)
-    shown = np.zeros((horizon, 2, world.slate_size), np.int32)
-    selected = np.zeros(shown.shape, np.bool_)
-    # The env's own arrays, which each step overwrites.
-    outcome = simulator.outcomes[0]
-    last_shown, last_selected = simulator.shown[0], simulator.selected[0]
-    # A memoryview is quicker than an array to read or write one number.
-    last, who, user_log = outcome.data, simulator.batch.ids[0].data, users.data
-    items, items_leave = _Catalogue(world), world.item_lifetime
-    [(_, play, next_users, batch)], index = simulator.shares, -1
+    log, items, index = RoundLog(simulator), _Catalogue(world), -1
+    read_context = context_reader(simulator, Context.from_observation(observation))
+    # The simulator's own arrays, which each step overwrites.
+    last_shown, last_selected = simulator.shown[0, RANKER], simulator.selected[0, RANKER]
+    outcome = simulator.outcomes[0].data
+    own_reader, shape, n_items = ranker._read_truth, (world.slate_size,), world.n_items
     try:
+        check_dynamics(ranker, env._overrides)
         if ranker.needs_world:
-            ranker._summed_increments = simulator.accumulated[0, RANKER]
+            ranker._read_truth = partial(simulator.truth, 0)
         # A copy, as the ranker may change what it is given.
         told = copy.deepcopy(history) if world.shows_ids else None
         start_episode(ranker, world, ranker_rng(seed), told)
-        next_context, learn, is_trusted = connect(ranker, simulator)
-        # This is `env.step`, less the dicts that a ranker has no use for.
         for index in range(horizon):
-            context, user_log[index] = next_context(), who[1]
-            slate: Any = ranker.rank(context)
-            if not is_trusted:
-                slate = _checked_slate(slate, world, index + 1)
-            play(slate)
-            if last[dynamics.REPAIRED]:
-                if on_duplicate == "raise":
-                    raise RankerError(index + 1, f"bad slate: {_fault(slate.tolist())}")
-                slate = last_shown[RANKER].copy()
-            next_users(batch)
-            outcomes[index], shown[index], selected[index] = outcome, last_shown, last_selected
-            if items_leave:
+            context = read_context()
+            slate = _checked_slate(ranker.rank(context), shape, n_items, index + 1)
+            log.play(index, slate)
+            if outcome[compiled.REPAIRED] and on_duplicate == "raise":
+                raise RankerError(index + 1, f"bad slate: {_fault(slate.tolist())}")
+            if world.item_lifetime:
                 items.note_arrivals(index + 1, simulator)
-            if context.available is not None:
-                slate = slate[last_shown[RANKER] < world.n_items]
-            learn(context, slate)
-    except RankerError:
+            slate, selected = last_shown.copy(), last_selected.copy()
+            if slate[-1] == n_items:  # Too few items were available.
+                slate, selected = slate[slate < n_items], selected[slate < n_items]
+            ranker.update_round(context, slate, selected)
+    except (RankerError, DynamicsError):
         raise
     except (Exception, SystemExit) as error:
         raise RankerError.from_exception(index + 1, error) from error
     finally:
-        vars(ranker).pop("_summed_increments", None)
+        if ranker.needs_world:
+            ranker._read_truth = own_reader
 
+    outcomes, shown, selected = log.outcomes, log.shown, log.selected
     items.renumber(shown)
-    outcomes[list(ranker._repaired_rounds), dynamics.REPAIRED] = True
+    outcomes[list(ranker._repaired_rounds), compiled.REPAIRED] = True
     return Episode(
-        regret=outcomes[:, dynamics.REGRET].copy(),
-        expected_utility=outcomes[:, dynamics.EXPECTED_UTILITY].copy(),
+        regret=outcomes[:, compiled.REGRET].copy(),
+        expected_utility=outcomes[:, compiled.EXPECTED_UTILITY].copy(),
         reward=outcomes[:, REWARDS[reward]].copy(),
-        selection=outcomes[:, dynamics.SELECTION].astype(np.int64),
-        position=outcomes[:, dynamics.POSITION].astype(np.int64),
-        repaired=outcomes[:, dynamics.REPAIRED] > 0,
-        user=users if world.n_users else None,
+        selection=outcomes[:, compiled.SELECTION].astype(np.int64),
+        position=outcomes[:, compiled.POSITION].astype(np.int64),
+        repaired=outcomes[:, compiled.REPAIRED] > 0,
+        ndcg=log.ndcg,
+        user=log.users if world.n_users else None,
         slate=shown[:, RANKER],
         selected=selected[:, RANKER],
         comparator_selected=np.where(selected[:, COMPARATOR], shown[:, COMPARATOR], -1),
@@ -164,9 +165,9 @@ def run_episode(
     )
 
 
-def _checked_slate(slate: Any, world: World, round: int) -> IntArray:
+def _checked_slate(slate: Any, shape: tuple[int], n_items: int, round: int) -> IntArray:
     try:
-        return _checks.item_ids("slate", slate, (world.slate_size,), world.n_items)
+        return _checks.item_ids("slate", slate, shape, n_items)
     except ValueError as error:
         raise RankerError(round, f"bad slate: {str(error).removeprefix('slate ')}") from None
 

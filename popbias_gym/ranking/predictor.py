@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike
 
 from popbias_gym import _checks
 from popbias_gym._checks import IntArray
+from popbias_gym.envs.observation import observation_shapes
+from popbias_gym.envs.simulator import Truth
 from popbias_gym.ranking.context import Context
 from popbias_gym.ranking.streams import child_rng
 from popbias_gym.worlds.history import History
@@ -29,6 +31,20 @@ def read_attribute(env: Any, name: str) -> list[Any]:
         return list(inner.get_attr(name)) if hasattr(inner, "get_attr") else [getattr(inner, name)]
     except AttributeError as error:
         raise ValueError(f"{env!r} has no {name}; pass a PopularityBias env") from error
+
+
+class TruthReader:
+    """Gives an oracle the present round of one of an env's episodes. Copies read the same env."""
+
+    def __init__(self, env: Any, index: int = 0) -> None:
+        self._env, self._index = env, index
+
+    def __call__(self) -> Truth:
+        truths = read_attribute(self._env, "_truth")
+        return truths[self._index % len(truths)]
+
+    def __deepcopy__(self, memo: Any) -> "TruthReader":
+        return self
 
 
 class Predictor:
@@ -60,6 +76,8 @@ class Predictor:
         starts = batch["slate"][:, 0] == ranker.problem.n_items
         if "available" in batch and size == len(self.pending):
             starts &= ~self._follow_empty_rounds(batch["selection_counts"])
+        if "item_age" in batch:  # All items are new at a reset, and leaving ones take counts along.
+            starts &= ~batch["item_age"].any(1)
         if episode_start is not None:
             starts |= np.asarray(episode_start, bool)
         histories = None
@@ -114,6 +132,8 @@ class Predictor:
         if self._env is not None:
             worlds = read_attribute(self._env, "world")
             learner.world = worlds[index % len(worlds)]
+            if learner._read_truth is not None:
+                learner._read_truth = TruthReader(self._env, index)
         learner.reset(learner.problem, learner.rng)
         if histories is not None:
             learner.warm_start(histories[index])
@@ -141,31 +161,10 @@ def _update(learner: _Learner, context: Context, seen: dict[str, Any]) -> None:
     learner.update_round(context, slate[shown], selected[shown])
 
 
-def _observed_shapes(problem: Problem) -> dict[str, tuple[int, ...]]:
-    """The keys of one env's observation, with their shapes."""
-    items, positions = (problem.n_items,), (problem.slate_size,)
-    quality = (problem.n_items * problem.n_quality_features,)
-    popularity = (problem.n_items * problem.n_popularity_features,)
-    keys = {
-        "selection": ((), True),
-        "slate": (positions, True),
-        "selection_counts": (items, True),
-        "quality_features": (quality, problem.shows_features),
-        "popularity_features": (popularity, problem.shows_features),
-        "user": ((), problem.shows_ids),
-        "available": (items, problem.limits_availability),
-        "selected": (positions, problem.choice_model.selects_several),
-        "recent_selections": (items, problem.popularity_half_life),
-        "item_features": (quality, problem._shows_item_features),
-        "item_age": (items, problem.item_lifetime),
-    }
-    return {key: shape for key, (shape, present) in keys.items() if present}
-
-
 def _checked_batch(observation: Any, problem: Problem) -> dict[str, np.ndarray]:
     """Copies of the arrays, as vector envs may reuse their buffers, each with a batch axis."""
     way_out = "predict needs the env's own observation, so remove wrappers that change it"
-    shapes = _observed_shapes(problem)
+    shapes = observation_shapes(problem)
     if not isinstance(observation, Mapping) or not shapes.keys() <= observation.keys():
         raise ValueError(f"the observation is not a dict of {', '.join(shapes)}; {way_out}")
     leading, batch = np.shape(observation["slate"])[:-1][:1], {}

@@ -1,15 +1,18 @@
 """The interface that every ranker has."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from popbias_gym._checks import FlagArray, FloatArray, IntArray
+from popbias_gym._checks import FlagArray, IntArray
+from popbias_gym.dynamics.factory import Overrides
+from popbias_gym.envs.simulator import Truth
 from popbias_gym.ranking.context import Context
-from popbias_gym.ranking.predictor import Predictor, read_attribute
+from popbias_gym.ranking.predictor import Predictor, TruthReader, read_attribute
 from popbias_gym.ranking.streams import ranker_rng
 from popbias_gym.worlds.history import History
 from popbias_gym.worlds.problem import Problem
@@ -49,13 +52,11 @@ class Ranker(ABC):
     _underway = False
     # The rounds of this episode, from 0, in which the ranker has itself repaired a model's slate.
     _repaired_rounds: Sequence[int] = ()
-    # Whether no method keeps or changes what it is given, and slates are always sound int64 arrays.
-    # `run_episode` then spares a built-in ranker the copies and checks that others get.
-    _trustworthy: ClassVar[bool] = False
-    # The one context that such a ranker is given, refilled for each round. It needs no check.
     _trusted_context: object = object()
-    # For a ranker that needs the world: the env's own sums of increments, during `run_episode`.
-    _summed_increments: FloatArray | None = None
+    # For a ranker that needs the world: the present round, in `run_episode` or under a `Dynamics`.
+    _read_truth: Callable[[], Truth] | None = None
+    # It is refused under a subclass of `Dynamics` that overrides one of these methods.
+    _cannot_follow: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, env: Any = None, *, seed: int | None = 0) -> None:
         self.rng = ranker_rng(seed)
@@ -69,6 +70,9 @@ class Ranker(ABC):
             )
             if self.needs_world:
                 self.world = read_attribute(env, "world")[0]
+                if overrides := _overrides_of(env):
+                    check_dynamics(self, overrides)
+                    self._read_truth = TruthReader(env)
 
     @property
     def _learns_from_history(self) -> bool:
@@ -84,9 +88,12 @@ class Ranker(ABC):
             )
         if self.needs_ids and not problem.shows_ids:
             users = "" if problem.n_users else " and n_users"
+            way_out = f'set observe="ids" (or "both"){users}, or use scenario="returning"'
+            if problem.item_lifetime:
+                way_out = 'for new items use scenario="returning" with dynamics="releases"'
             raise ValueError(
-                f"{name} needs to know who the user is, and this world shows only features; set "
-                f'observe="ids" (or "both"){users}, or use scenario="returning"'
+                f"{name} needs to know who the user is, and this world shows only features; "
+                + way_out
             )
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
@@ -117,9 +124,6 @@ class Ranker(ABC):
         for selection in slate[selected].tolist() or [None]:
             self.update(context, slate, selection)
 
-    def _take_round(self, context: Context, slate: IntArray, flags: Any) -> None:  # noqa: B027
-        """`update_round` for a trusted ranker: nothing is checked, and the flags are int8."""
-
     def predict(
         self,
         observation: Mapping[str, Any],
@@ -142,6 +146,22 @@ class Ranker(ABC):
         if not hasattr(self, "_predictor"):
             self._predictor = Predictor()
         return self._predictor.act(self, observation, episode_start), state
+
+
+def _overrides_of(env: Any) -> Overrides | None:
+    with suppress(ValueError):  # A stand-in for an env may have only a problem and a world.
+        return read_attribute(env, "_overrides")[0]
+    return None
+
+
+def check_dynamics(ranker: Ranker | type[Ranker], overrides: Overrides | None) -> None:
+    """Refuse a ranker that would plan by a part of the model that a subclass has replaced."""
+    if overrides and (replaced := sorted(overrides.methods.intersection(ranker._cannot_follow))):
+        name = getattr(ranker, "__name__", type(ranker).__name__)
+        raise ValueError(
+            f"{name} plans ahead by the world's own model, and cannot foresee "
+            f"{overrides.name}.{replaced[0]}; use the ranker myopic"
+        )
 
 
 def start_episode(

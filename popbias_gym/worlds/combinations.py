@@ -6,6 +6,11 @@ from popbias_gym.worlds.listed_users import ListedUsers
 from popbias_gym.worlds.rules import Rules
 from popbias_gym.worlds.users import SyntheticUsers, Users
 
+_RELEASES = (
+    'for known users who meet new items, use dynamics="releases" in place of item_lifetime '
+    "(item_lifetime=math.inf turns off a scenario's own)"
+)
+
 
 def check_combination(
     rules: Rules, users: Users, increments: Increments, parameters: str, slate_size: int
@@ -16,7 +21,7 @@ def check_combination(
         if name in changed and users.count is None:
             raise ValueError(
                 f"{name}={changed[name]!r} needs users who return, and this world's are endless; "
-                "set n_users too, such as n_users=1000"
+                + (_RELEASES if rules.item_lifetime else "set n_users too, such as n_users=1000")
             )
     if rules.history == "random":
         _checks.fits_in_memory("the history, users × slate_size,", (users.count or 0) * slate_size)
@@ -36,7 +41,7 @@ def check_combination(
     if rules.item_lifetime and not (isinstance(users, SyntheticUsers) and users.count is None):
         raise ValueError(
             "item_lifetime needs a way to draw new items, and this world's users have tastes for "
-            "its present items alone; use a synthetic scenario without n_users, such as trending"
+            f"its present items alone; {_RELEASES}; for endless users, use trending without n_users"
         )
     varying = increments.noise or (increments.schedule != 1).any()
     if rules.popularity_half_life and increments.growth == "log" and varying:

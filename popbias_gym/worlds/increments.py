@@ -1,6 +1,7 @@
 """What each round adds to items' popularity (paper, Assumption 2 and its footnote)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,7 @@ class Increments(Frozen):
         share = np.log(2) if self.growth == "log" else 1.0
         return float(self.own.min() * self.schedule.min() * (1 - self.noise) * share)
 
-    @property
+    @cached_property
     def follow_from_counts(self) -> bool:
         """Whether `earned` is the whole of an item's popularity."""
         timed = (self.schedule != 1).any()

@@ -311,10 +311,10 @@ class World(Rules, Frozen):
         Args:
             quality_features: Shape (N, d_q); `popularity_features` likewise.
         """
-        features = [
-            np.array(quality_features, np.float32, order="C"),
-            np.array(popularity_features, np.float32, order="C"),
-        ]
+        features = (
+            np.asarray(quality_features, np.float32, order="C"),
+            np.asarray(popularity_features, np.float32, order="C"),
+        )
         n_items, *widths = self.users.sizes
         if (features[0].shape, features[1].shape) != ((n_items, widths[0]), (n_items, widths[1])):
             raise ValueError(
@@ -322,7 +322,7 @@ class World(Rules, Frozen):
                 f"are {(n_items, widths[0])} and {(n_items, widths[1])}"
             )
         quality, ceiling = self._scores(*features)
-        if not math.isfinite(np.vdot(quality, ceiling)):
+        if not math.isfinite(quality.ravel().dot(ceiling.ravel())):
             raise ValueError("features hold NaN or infinity; use finite numbers")
         return quality, ceiling
 

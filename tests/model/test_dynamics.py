@@ -1,4 +1,4 @@
-"""The compiled round, replayed in plain NumPy from the env's observations."""
+"""The compiled round against the printed equations, in the forms that `Dynamics` lacks too."""
 
 from itertools import permutations
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from popbias_gym import Ranker, make_world
+from popbias_gym.dynamics import Dynamics
 from popbias_gym.ranking.episode import RankerError, run_episode
 
 
@@ -99,3 +100,27 @@ def test_ctrl_c_inside_a_kernel_is_not_the_rankers_fault(world):
 
     with pytest.raises(KeyboardInterrupt):
         run_episode(FifthRound(as_numba_does), world, 0)
+
+
+@pytest.mark.parametrize("dynamics", [None, Dynamics])
+def test_ndcg_is_that_of_the_slate_as_shown_among_the_available_items(dynamics):
+    world = make_world("confounded", horizon=60, n_items=8, candidates=4, skill_gain=0.5)
+    ranker, expected = BySum(), []
+
+    def note(context, slate, selection):
+        quality = context.quality_features @ world.theta + context.selection_counts / 200
+        gain, discount = np.maximum(quality, 0), 1 / np.log2([2, 3, 4])
+        ideal = np.sort(gain[context.available])[:-4:-1] @ discount
+        expected.append(gain[slate] @ discount / ideal if ideal else np.nan)
+
+    ranker.update = note
+    episode = run_episode(ranker, world, 0, on_duplicate="repair", dynamics=dynamics)
+    np.testing.assert_allclose(episode.ndcg, expected, atol=1e-6)
+    assert episode.repaired.any()
+
+
+def test_reading_features_where_only_ids_are_shown_gives_a_warning():
+    world = make_world("returning", n_items=8, n_users=5, slate_size=3, horizon=2)
+    with pytest.warns(UserWarning, match="context.quality_features, which is empty") as caught:
+        run_episode(BySum(), world, 0, on_duplicate="repair")
+    assert caught[0].filename == __file__

@@ -178,7 +178,8 @@ def test_a_files_rows_are_a_history_that_survives_saving(tmp_path):
     user, item = np.nonzero(rng.random((12, 9)) < 0.6)
     table = pd.DataFrame({"user": user, "item": item, "rating": rng.integers(1, 6, len(user))})
     assert make_world(ratings=table).rated_pairs is None
-    world = make_world(ratings=table, n_items=6, observe="ids", history="ratings", **CLICKS)
+    keywords = {"observe": "ids", "tastes": "ratings", "history": "ratings", **CLICKS}
+    world = make_world(ratings=table, n_items=6, **keywords)
     world.save(tmp_path / "world.npz")
     env = PopularityBiasEnv(world=tmp_path / "world.npz")
     for seed in range(5):

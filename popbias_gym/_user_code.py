@@ -1,0 +1,61 @@
+"""Loading a class that a user names as `file.py:Class` or `module:Class`."""
+
+import importlib
+import sys
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+
+def load_member(text: str, *bases: type) -> tuple[str, Any, Path | None]:
+    """The name after the colon, what it stands for, and the file if one was named.
+
+    Args:
+        bases: The class that it should extend, then others that an error need not suggest.
+    """
+    place, _, name = (text, "", "") if text.endswith(".py") else text.rpartition(":")
+    file = Path(place).expanduser() if place.endswith(".py") else None
+    if file:
+        module = _run_file(file)
+    else:
+        with _importing(place, Path.cwd()):
+            module = importlib.import_module(place)
+    if hasattr(module, name):
+        return name, getattr(module, name), file
+    found = [
+        f"{place}:{key}"
+        for key, value in vars(module).items()
+        if isinstance(value, type) and issubclass(value, bases[0]) and value not in bases
+    ]
+    problem = f"{place} has no {name!r}" if name else f"{place} needs the name of a class after it"
+    if found:
+        raise ValueError(f"{problem}; write {' or '.join(found)}")
+    raise ValueError(f"{problem}; define a subclass of {bases[0].__name__} there")
+
+
+def _run_file(file: Path) -> ModuleType:
+    # From the text, as Python's bytecode cache misses an edit made within the same second.
+    source = file.read_bytes()
+    module = ModuleType(f"_ranker_file_{zlib.crc32(bytes(file.resolve())):08x}")
+    module.__file__ = str(file.resolve())
+    sys.modules[module.__name__] = module
+    with _importing(str(file), file.resolve().parent):
+        exec(compile(source, module.__file__, "exec"), vars(module))
+    return module
+
+
+@contextmanager
+def _importing(place: str, folder: Path) -> Iterator[None]:
+    """Import as a script in `folder` would, then leave it last on the path, to shadow nothing."""
+    sys.path.insert(0, str(folder))
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        raise ValueError(f"{place} cannot be imported: {type(error).__name__}: {error}") from error
+    finally:
+        sys.path.remove(str(folder))
+        if str(folder) not in sys.path:
+            sys.path.append(str(folder))

@@ -1,0 +1,66 @@
+"""Calling a user's methods, so that any fault names the class, the method and the round."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from popbias_gym._checks import FlagArray, FloatArray
+from popbias_gym._item_values import by_item
+from popbias_gym._limits import MAX_MAGNITUDE
+from popbias_gym.dynamics.base import Dynamics
+
+
+class DynamicsError(ValueError):
+    """A method of a `Dynamics` raised, or returned what it should not."""
+
+
+def call(
+    model: Dynamics, method: str, round: int, *arguments: Any, check: Callable | None = None
+) -> Any:
+    """What a method returns, after `check`. Rounds count from 1, with 0 before the first."""
+    try:
+        result = getattr(model, method)(*arguments)
+    except (Exception, SystemExit) as error:
+        fault = f"raised {type(error).__name__}: {error}".removesuffix(": ")
+        raise _error(model, method, round, fault) from error
+    try:
+        return check(result) if check else None
+    except ValueError as error:
+        raise _error(model, method, round, str(error)) from None
+
+
+def scores(size: int, result: Any) -> FloatArray:
+    """A copy of `result`, if that is `size` finite numbers."""
+    values = _array(size, result, np.nan).astype(np.float64)
+    if not values.dot(values) <= MAX_MAGNITUDE**2:
+        for item in np.flatnonzero(~(np.abs(values) <= MAX_MAGNITUDE)):
+            raise ValueError(
+                f"returned {str(values[item]).replace('nan', 'NaN')} for item {item}; return "
+                f"finite numbers within ±{MAX_MAGNITUDE:g}, and withhold an item with `available`"
+            )
+    return values
+
+
+def flags(size: int, result: Any) -> FlagArray:
+    """A copy of `result`, if that is `size` flags."""
+    values = _array(size, result, False)
+    if values.dtype.kind != "b":
+        for value in values[(values != 0) & (values != 1)]:
+            raise ValueError(f"returned {str(value).replace('nan', 'NaN')}; return True or False")
+    return values.astype(np.bool_)
+
+
+def _array(size: int, result: Any, masked: Any) -> np.ndarray:
+    values = result
+    if type(result) is not np.ndarray:
+        values = np.asarray(by_item("the result", result, masked))
+    if values.shape != (size,) or values.dtype.kind not in "biuf":
+        found = f"shape {values.shape} and type {values.dtype}" if values.ndim else repr(result)
+        raise ValueError(f"returned {found}; return an array of shape {(size,)}")
+    return values
+
+
+def _error(model: Dynamics, method: str, round: int, fault: str) -> DynamicsError:
+    when = f"in round {round}" if round else "before round 1"
+    return DynamicsError(f"{type(model).__name__}.{method}, {when}, {fault}")

@@ -1,0 +1,131 @@
+"""From the keyword `dynamics`, in any form, to fresh copies and the world that they need."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from popbias_gym import _checks
+from popbias_gym._user_code import load_member
+from popbias_gym.dynamics.base import Dynamics
+from popbias_gym.dynamics.boredom import Boredom
+from popbias_gym.dynamics.churn import Churn
+from popbias_gym.dynamics.creators import Creators
+from popbias_gym.dynamics.releases import Releases
+from popbias_gym.dynamics.taste_drift import TasteDrift
+from popbias_gym.worlds.world import World
+
+BUILT_IN = {
+    "taste-drift": TasteDrift,
+    "boredom": Boredom,
+    "churn": Churn,
+    "creators": Creators,
+    "releases": Releases,
+}
+_FORMS = "a subclass of popbias_gym.Dynamics, an instance or a partial of one"
+
+
+class Overrides(NamedTuple):
+    """A subclass's name, and which of "available", "quality" and "popularity" it overrides."""
+
+    name: str
+    methods: frozenset[str]
+
+
+class DynamicsFactory(NamedTuple):
+    """One dynamics.
+
+    Attributes:
+        label: Its built-in name, or else its class's.
+        source: The class, instance or function whose code and settings define it.
+        file: The file that it came from, if it was named by one.
+    """
+
+    label: str
+    make: Callable[[], Dynamics]
+    kind: type[Dynamics]
+    source: Any
+    file: Path | None = None
+
+    @property
+    def overrides(self) -> Overrides | None:
+        """None for the base class, which changes nothing."""
+        if self.kind is Dynamics:
+            return None
+        methods = ("available", "quality", "popularity")
+        own = (name for name in methods if getattr(self.kind, name) is not getattr(Dynamics, name))
+        return Overrides(self.kind.__name__, frozenset(own))
+
+    def adapt(self, world: World, comparator: str | None = None) -> World:
+        """The world with the rules that follow from this dynamics. A second call changes nothing.
+
+        A subclass has no known saturation, so its comparator is "myopic". If it decides what is
+        available, every item becomes a candidate, which tells rankers that some may be withheld.
+
+        Args:
+            comparator: The keyword, if it was given.
+        """
+        name, overrides = self.kind.__name__, self.overrides
+        if world.parameters != "shared" or world.increments.own.ndim == 2:
+            shared = world.parameters == "shared"
+            cause = "increments by position" if shared else f"parameters={world.parameters!r}"
+            raise ValueError(
+                f"{name} gives an item one quality and one popularity, whatever its position, so "
+                f"it cannot be combined with {cause}; drop one of them"
+            )
+        if self.kind.needs_ids and world.n_users is None:
+            way_out = "set n_users too, such as n_users=1000, or" * (not world.item_lifetime)
+            raise ValueError(
+                f"{name} needs users who return, and this world's are endless; "
+                + f'{way_out} use scenario="returning"'.lstrip()
+            )
+        if overrides is None:
+            return world
+        if comparator not in (None, "myopic"):
+            raise ValueError(
+                f"comparator={comparator!r} cannot take effect with {name}, where items have no "
+                'known saturation and regret is against "myopic"; drop it'
+            )
+        changes: dict[str, Any] = {} if world.comparator == "myopic" else {"comparator": "myopic"}
+        if "available" in overrides.methods and not world.limits_availability:
+            changes["candidates"] = world.n_items
+        return replace(world, **changes) if changes else world
+
+
+def dynamics_factory(given: Any) -> DynamicsFactory:
+    """Resolve a name, `file.py:Class`, `module:Class`, a class, an instance or a function."""
+    if isinstance(given, DynamicsFactory):
+        return given
+    file = None
+    if isinstance(given, str) and (":" in given or given.endswith(".py")):
+        _, given, file = load_member(given, Dynamics)
+    elif isinstance(given, str):
+        try:
+            given = BUILT_IN[_checks.one_of("dynamics", given, BUILT_IN)]
+        except ValueError as error:
+            raise ValueError(f"{error}; for your own write file.py:Class or module:Class") from None
+    name = getattr(given, "__name__", type(given).__name__)
+    is_instance = isinstance(given, Dynamics)
+    is_other_class = isinstance(given, type) and not issubclass(given, Dynamics)
+    if is_other_class or not (is_instance or callable(given)):
+        raise ValueError(f"dynamics={name} is not a name or {_FORMS}")
+    try:
+        make = partial(copy.deepcopy, copy.deepcopy(given)) if is_instance else given
+        first, second = make(), make()
+    except Exception as error:
+        if is_instance:
+            fault = f"cannot be copied for each episode ({error}); pass its class or a partial"
+        else:
+            name = getattr(getattr(given, "func", given), "__name__", name)
+            fault = f"cannot be made: {type(error).__name__}: {error}"
+            fault += "; give arguments by functools.partial" * isinstance(error, TypeError)
+        raise ValueError(f"dynamics {name} {fault}") from error
+    if not isinstance(first, Dynamics) or first is second:
+        raise ValueError(
+            f"dynamics={name} does not make a new Dynamics at each call; give {_FORMS}"
+        )
+    labels = {kind: label for label, kind in BUILT_IN.items()}
+    kind = type(first)
+    return DynamicsFactory(labels.get(kind, kind.__name__), make, kind, given, file)
