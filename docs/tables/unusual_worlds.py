@@ -13,8 +13,8 @@ from popbias_gym.ranking.registry import resolve
 
 LEARNERS = ("dynamic-qp", "thompson", "qp", "greedy", "oblivious")
 # The seeds for each ranker in each family.
-SEEDS = dict.fromkeys(LEARNERS, 6) | {"dynamic-qp": 16}
-SEEDS |= dict.fromkeys(("qp-theory", "popularity", "random"), 2)
+SEEDS = dict.fromkeys(LEARNERS, 6) | {"dynamic-qp": 16, "random": 16}
+SEEDS |= dict.fromkeys(("qp-theory", "popularity"), 2)
 SCENARIOS = ("paper", "confounded", "low_diversity", "unidentifiable")
 # The rankers whose intervals are measured, and their seeds in each scenario.
 SCENARIO_SEEDS = {"dynamic-qp": 10, "qp": 10}
@@ -74,14 +74,17 @@ def _label(family: str) -> str:
 
 def table(runs: pd.DataFrame) -> pd.DataFrame:
     shown = runs["family"].isin(FAMILIES) & runs["ranker"].isin(LEARNERS)
-    return comparison(runs[shown], "regret", by="family").rename(index=_label)
+    common = runs["seed"] < FIRST_SEED + min(SEEDS[name] for name in LEARNERS)
+    return comparison(runs[shown & common], "regret", by="family").rename(index=_label)
 
 
 def worst(runs: pd.DataFrame) -> pd.DataFrame:
-    """Each ranker's worst family, by its regret as a share of `random`'s there."""
+    """Each ranker's worst family, by its regret as a share of `random`'s on the same seeds."""
     runs = runs[runs["family"].isin(FAMILIES)]
-    means = runs.pivot_table("regret", "family", "ranker", sort=False)
-    shares = means.div(means.pop("random"), axis=0)
+    regret = runs.pivot_table("regret", ["family", "seed"], "ranker", sort=False)
+    chance = regret.pop("random")
+    paired = regret.notna().mul(chance, axis=0)
+    shares = regret.groupby("family").sum() / paired.groupby("family").sum()
     cells = {
         "Worst family": shares.idxmax().map(_label),
         "Its regret there": shares.max().map("{:.0%}".format),
