@@ -1,6 +1,7 @@
 """A trained model as a ranker."""
 
 import copy
+import inspect
 import os
 from typing import Any
 
@@ -31,8 +32,9 @@ class SB3Ranker(Ranker):
     """Ranks by a copy of a trained policy, which learns no further.
 
     It takes any algorithm's policy, recurrent ones too, trained on the env or on this package's
-    wrappers. A repeated or unavailable item is repaired, as it was in training. `note` and
-    `trained_on` say what it was trained on.
+    wrappers. A policy that takes action masks is given the env's. A repeated or unavailable item
+    is repaired, as it was in training, and the benchmark counts those slates as `repaired`. `note`
+    and `trained_on` say what it was trained on.
 
     Args:
         model: A model, or the path of a saved one. SB3's files hold pickles, which run code when
@@ -66,6 +68,7 @@ class SB3Ranker(Ranker):
 
         self.deterministic = deterministic
         self._policy = loading.build_policy(attributes, weights)
+        self._takes_masks = "action_masks" in inspect.signature(self._policy.predict).parameters
         self._scaled = wrappers.has_scaled_counts(self._space)
         self._floats = isinstance(self._space["selection"], spaces.Box)
         self._keys = list(self._space)
@@ -120,9 +123,12 @@ class SB3Ranker(Ranker):
         super().reset(problem, rng)
         self._remember(np.empty(0, np.int64), np.empty(0, np.bool_))
         self._memory: Any = None
+        self._round = -1
+        self._repaired_rounds: list[int] = []
 
     def rank(self, context: Context) -> IntArray:
         observation = self._observation(context)
+        self._round += 1
         if self.deterministic:
             return self._act(observation, context.available)
         with loading.seeded(int(self.rng.integers(2**63))):
@@ -173,18 +179,26 @@ class SB3Ranker(Ranker):
             policy.slate_size = size
             distribution = policy.get_distribution(policy.obs_to_tensor(observation)[0])
             return distribution.get_actions(self.deterministic)[0].numpy()
-        action, self._memory = policy.predict(
-            observation, self._memory, deterministic=self.deterministic
-        )
+        options: dict[str, Any] = {"deterministic": self.deterministic}
+        if self._takes_masks and available is not None:
+            options["action_masks"] = self._action_masks(available)
+        action, self._memory = policy.predict(observation, self._memory, **options)
         if isinstance(policy.action_space, spaces.Box):
             return wrappers.top_slate(action, size, available)
         if isinstance(policy.action_space, spaces.Discrete):
             action = wrappers.numbered_slate(int(action), n_items, size)
         slate = action.astype(np.int64)
-        repair(slate, n_items, available)
+        if repair(slate, n_items, available):
+            self._repaired_rounds.append(self._round)
         if (spare := slate == n_items).any():
             slate[spare] = np.setdiff1d(np.arange(size), slate)[: spare.sum()]
         return slate
+
+    def _action_masks(self, available: FlagArray) -> FlagArray:
+        """What `action_masks()` gave in training."""
+        if isinstance(self._policy.action_space, spaces.Discrete):
+            return wrappers.slate_masks(available, self.problem.slate_size)
+        return np.tile(available, self.problem.slate_size)
 
 
 def _optional_keys(problem: Problem) -> set[str]:

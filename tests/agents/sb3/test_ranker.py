@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from sb3_contrib import RecurrentPPO
+from sb3_contrib import MaskablePPO, RecurrentPPO
 from stable_baselines3 import A2C, DQN, PPO, SAC, TD3
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
@@ -119,6 +119,25 @@ def test_every_key_is_reproduced(make, ppo, keywords, policy, wrappers):
     model = ppo(env, policy).learn(16)
     ranker = SB3Ranker(model)
     assert run_episode(ranker, world, 5).reward == own_rewards(model, model.get_env(), 5)
+
+
+@pytest.mark.parametrize("keywords", [FADING, USED_UP])
+@pytest.mark.parametrize("numbered", [False, True])
+def test_a_maskable_model_gets_its_masks_and_repairs_are_counted(make, ppo, keywords, numbered):
+    env = DiscreteSlates(make(**keywords)) if numbered else make(**keywords)
+    model, (observation, _) = ppo(env, STOCK, MaskablePPO), env.reset(seed=5)
+    slates, repaired = [], []
+    for _ in range(20):
+        masks = env.get_wrapper_attr("action_masks")()
+        action, _ = model.predict(observation, action_masks=masks, deterministic=True)
+        observation, *_, info = env.step(action)
+        slates.append(np.where(observation["slate"] < 6, observation["slate"], -1))
+        repaired.append(info["repaired"])
+    episode = run_episode(SB3Ranker(model), env.unwrapped.world, 5)
+    np.testing.assert_array_equal(np.append(episode.item_slot, -1)[episode.slate], slates)
+    assert episode.repaired.tolist() == repaired
+    # Each position has a mask of its own, so only numbered slates never repeat an item.
+    assert any(repaired) != numbered
 
 
 @pytest.mark.parametrize(
