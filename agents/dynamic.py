@@ -6,14 +6,14 @@ rounds that tell the two apart best. The paper's ranker discards them.
 
 import math
 import warnings
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
-from agents.learning.base import LearningRanker, Seen
+from agents.learning.base import LearningRanker
 from agents.learning.fisher_scoring import Outcomes
 from agents.learning.item_scoring import NO_COVARIANCE
-from agents.learning.linear_model import increment
+from agents.learning.linear_model import Inputs, increment
 from agents.learning.prior import fit_prior
 from popbias_gym import Context, Problem, _checks
 from popbias_gym._checks import FloatArray, IntArray
@@ -43,7 +43,6 @@ class _DynamicRanker(LearningRanker):
     """A Gaussian posterior over θ, φ and log α, centred on the most probable values."""
 
     _follows_growth = True
-    _arrays: ClassVar[tuple[str, ...]] = ("_widths", "_as_in_format_1")
 
     def __init__(self, env: Any, exploration: float, seed: int) -> None:
         self.exploration = _checks.number("exploration", exploration, 0)
@@ -51,12 +50,17 @@ class _DynamicRanker(LearningRanker):
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         super().reset(problem, rng)
-        self._widths = np.zeros(self._estimator.n_blocks * (self._width + 2))
+        self._prior_scales = np.zeros(self._estimator.n_blocks * (self._width + 2))
         self._warned = False
         # A ranker read from a file of format 1 finishes its episode by the rule that it began
         # with: every item at its ceiling, and an optimism that does not grow.
         self._as_in_format_1 = np.array(False)
         self._transient = bool(problem.popularity_half_life or problem.item_lifetime)
+
+    @classmethod
+    def suggest(cls, trial: Any) -> dict[str, Any]:
+        """Keywords for one of Optuna's trials."""
+        return {"exploration": trial.suggest_float("exploration", 0.05, 4.0, log=True)}
 
     @property
     def identifiable(self) -> bool | None:
@@ -70,6 +74,9 @@ class _DynamicRanker(LearningRanker):
             return True
         rho = self._features.rho()
         return None if math.isnan(rho) else rho < _LARGEST_RHO
+
+    def _saved_arrays(self) -> dict[str, np.ndarray]:
+        return {"widths": self._prior_scales, "as_in_format_1": self._as_in_format_1}
 
     def _errors(self) -> FloatArray:
         if self._as_in_format_1:
@@ -85,13 +92,13 @@ class _DynamicRanker(LearningRanker):
             disposition -= to_gain
         elif not (self._form or self._as_in_format_1):
             # Under position-based choice items do not compete, so any of use adds to a slate.
-            offset = -math.inf if self.problem.choice == "position" else estimator.offsets.item(0)
+            offset = -math.inf if self._choice_model.selects_several else estimator.offsets.item(0)
             _keep_fillers_as_they_are(utility, disposition, to_gain, estimator.mean, offset)
         available = self._checked.available(context)
         return best_available(self._choice_model, utility, disposition, available)
 
-    def _learn(self, seen: Seen, slate: IntArray, outcomes: Outcomes) -> None:
-        self._estimator.observe(*seen, slate, outcomes)
+    def _update(self, inputs: Inputs, slate: IntArray, outcomes: Outcomes) -> None:
+        self._estimator.observe(inputs, slate, outcomes)
         if self._estimator.refit_due:
             self._refit()
 
@@ -113,8 +120,8 @@ class _DynamicRanker(LearningRanker):
             )
 
     def _fit_prior(self) -> None:
-        self._widths = fit_prior(
-            self._estimator, self.problem, *self._feature_moments(), self._widths
+        self._prior_scales = fit_prior(
+            self._estimator, self.problem, *self._feature_moments(), self._prior_scales
         )
         self._set_smoothing()
 
@@ -147,13 +154,13 @@ class DynamicQPRanker(_DynamicRanker):
         super().__init__(env, exploration, seed)
 
     def rank(self, context: Context) -> IntArray:
-        seen, estimator = self._see_for_ranking(context), self._estimator
+        inputs, estimator = self._read_for_ranking(context), self._estimator
         rising = math.sqrt(math.log(1.25 + self._round / _OPTIMISM_ROUNDS))
         # With no popularity every item counts as saturated, however seldom it has been shown.
         constant = self._as_in_format_1 or not self.problem.popularity_cap
         factors = (1.0, 1.0) if constant else (rising, _SATURATED_OPTIMISM)
         optimism = self.exploration * factors[0], self.exploration * factors[1]
-        self._scores.fill(*seen, estimator.mean, estimator.covariance, *optimism)
+        self._scores.fill(*inputs, estimator.mean, estimator.covariance, *optimism)
         return self._choose(context)
 
 
@@ -168,10 +175,10 @@ class ThompsonRanker(_DynamicRanker):
         super().__init__(env, exploration, seed)
 
     def rank(self, context: Context) -> IntArray:
-        seen, estimator = self._see_for_ranking(context), self._estimator
+        inputs, estimator = self._read_for_ranking(context), self._estimator
         noise = self.rng.normal(0, self.exploration, len(estimator.mean))
-        psi = _shifted(estimator.mean, estimator.covariance, noise)
-        self._scores.fill(*seen, psi, NO_COVARIANCE, 0.0, 0.0)
+        psi = _gaussian_draw(estimator.mean, estimator.covariance, noise)
+        self._scores.fill(*inputs, psi, NO_COVARIANCE, 0.0, 0.0)
         return self._choose(context)
 
 
@@ -201,7 +208,7 @@ def _keep_fillers_as_they_are(
 
 
 @kernel
-def _shifted(mean: FloatArray, covariance: FloatArray, noise: FloatArray) -> FloatArray:
+def _gaussian_draw(mean: FloatArray, covariance: FloatArray, noise: FloatArray) -> FloatArray:
     """mean + L·noise for L·Lᵀ = covariance. Unlike LAPACK, it skips a pivot lost to rounding."""
     size = len(mean)
     draw, rest = mean.copy(), covariance.copy()

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from agents.learning.linear_model import Inputs
+from agents.learning.saturation import selections_to_saturate
 from agents.qp import QPRanker
 from popbias_gym import Problem, _checks
-from popbias_gym._checks import FeatureArray, FloatArray
+from popbias_gym._checks import FloatArray
 from popbias_gym._kernel import kernel
 from popbias_gym.model.canonical_correlation import smallest_rho
 
@@ -21,8 +23,6 @@ class QPTheoryRanker(QPRanker):
         failure_probability: δ.
     """
 
-    _arrays = (*QPRanker._arrays, "_moments", "_running")
-
     def __init__(
         self, env: Any = None, *, failure_probability: float = 0.05, seed: int = 0
     ) -> None:
@@ -33,7 +33,7 @@ class QPTheoryRanker(QPRanker):
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         super().reset(problem, rng)
-        self._uses_norm_bounds = np.array(True)
+        self._balls.enforced = np.array(True)
         # Summed over users: x·xᵀ for each item, or for each pair of items in the slate form.
         items = (problem.n_items,) * (2 if len(self._form) == 2 else 1)
         _checks.fits_in_memory("n_items × n_features² moments", math.prod(items) * self._width**2)
@@ -41,40 +41,47 @@ class QPTheoryRanker(QPRanker):
         # The users in `_moments`, and ρ_min as last estimated.
         self._running = np.zeros(2)
 
+    @classmethod
+    def suggest(cls, trial: Any) -> dict[str, Any]:
+        """Keywords for one of Optuna's trials. δ is all that the paper leaves open."""
+        name = "failure_probability"
+        return {name: trial.suggest_float(name, 1e-3, 1.0, log=True)}
+
+    def _saved_arrays(self) -> dict[str, np.ndarray]:
+        return super()._saved_arrays() | {"moments": self._moments, "running": self._running}
+
     @property
     def _norm_bound(self) -> float:
         """L. Theorem 3 sets λ = 1/√L."""
         return self.problem.quality_norm + self.problem.popularity_norm
 
     def _penalties(self) -> FloatArray:
-        return np.full(len(self._ball), self._norm_bound**-0.5)
+        return np.full(len(self._estimator.mean), self._norm_bound**-0.5)
 
-    def _gate(self) -> float:
+    def _saturation_threshold(self) -> float:
         problem = self.problem
         confidence = math.log(problem.n_items / self.failure_probability)
-        return 8 * problem.slate_size * self._selections_to_saturate * confidence
+        return 8 * problem.slate_size * selections_to_saturate(problem) * confidence
 
-    def _spread(
-        self, quality: FeatureArray, popularity: FeatureArray, lengths: FloatArray
-    ) -> FloatArray:
-        features, width = np.hstack([quality, popularity], dtype=np.float64), self._width
+    def _squared_bonus(self, inputs: Inputs) -> FloatArray:
+        features, width = inputs.features(), self._width
         self._running[0] += 1
         n_users = int(self._running[0])
         if len(self._form) == 2:
             self._moments += features[:, None, :, None] * features[None, :, None, :]
-            spread = np.tensordot(self._slot_blocks(), self._moments, ([2, 3], [2, 3]))
+            summed = np.tensordot(self._design.slot_blocks(width), self._moments, ([2, 3], [2, 3]))
             by_item = np.moveaxis(self._moments.diagonal(), -1, 0)
         else:
             by_item, count = self._moments, self._estimator.n_blocks
             _add_outer_products(features, by_item)
             blocks = np.einsum(
-                "iaib->iab", self._design_inverse.reshape(count, width, count, width)
+                "iaib->iab", self._design.inverse.reshape(count, width, count, width)
             )
-            spread = blocks.reshape(count, -1) @ by_item.reshape(len(by_item), -1).T
-            spread = spread.reshape(lengths.shape)
+            summed = blocks.reshape(count, -1) @ by_item.reshape(len(by_item), -1).T
+            summed = summed.reshape(self._scores.variance.shape)
         if n_users.bit_count() == 1:
             self._running[1] = smallest_rho(by_item.sum(0), self._n_quality)
-        return np.ascontiguousarray(spread * (self._bonus_scale() ** 2 / n_users))
+        return np.ascontiguousarray(summed * (self._bonus_scale() ** 2 / n_users))
 
     def _bonus_scale(self) -> float:
         """(4√M + 1/√(1 − ρ_min)) · γ_t(δ)."""

@@ -13,18 +13,16 @@ from agents.learning import ranker_file
 from agents.learning.estimates import Estimates, estimate_items
 from agents.learning.estimator import Estimator
 from agents.learning.feature_moments import FeatureMoments
-from agents.learning.fisher_scoring import LEFT_OUT, NOT_SELECTED, SELECTED, ClickModel, Outcomes
+from agents.learning.fisher_scoring import LEFT_OUT, NOT_SELECTED, SELECTED, Outcomes
 from agents.learning.item_scoring import ItemScores
+from agents.learning.linear_model import Inputs
 from agents.learning.round_checks import RoundChecks
 from popbias_gym import Context, Problem, Ranker, _checks
-from popbias_gym._checks import FeatureArray, FlagArray, FloatArray, IntArray
+from popbias_gym._checks import FlagArray, FloatArray, IntArray
 from popbias_gym._files import PathLike
 from popbias_gym._limits import MAX_PARAMETERS
 from popbias_gym.model.scores import form_shape
 from popbias_gym.ranking.predictor import Predictor
-
-# Quality features, popularity features, and the counts that popularity rests on.
-Seen = tuple[FeatureArray, FeatureArray, FeatureArray]
 
 # Skill runs from 0 to 1 in every world, so its unit is not measured.
 _SKILL_MEAN_SQUARE = 1 / 6
@@ -35,7 +33,7 @@ class _OpenRound(NamedTuple):
 
     context: Context
     slate: list[int]
-    rows: Seen
+    rows: Inputs
     outcomes: Outcomes
 
     def continues(self, context: Context, slate: list[int], selection: int) -> bool:
@@ -52,14 +50,11 @@ class LearningRanker(Ranker):
     """A ranker that fits the world's choice model to selections."""
 
     needs_features = True
-    _trustworthy = True
     # Whether the model has a popularity term, and whether that follows the counts.
     _uses_popularity: ClassVar[bool] = True
     _follows_growth: ClassVar[bool] = False
-    # The arrays that are saved beside the estimator's.
-    _arrays: ClassVar[tuple[str, ...]] = ()
     # The context that was last ranked for, and its checked arrays.
-    _ranked: tuple[Context, Seen] | None = None
+    _ranked: tuple[Context, Inputs] | None = None
 
     def __init__(self, env: Any = None, *, seed: int = 0) -> None:
         super().__init__(env, seed=seed)
@@ -90,7 +85,7 @@ class LearningRanker(Ranker):
         self._features = FeatureMoments(*sizes)
         self._choice_model = self.problem.choice_model
         self._estimator = Estimator(
-            math.prod(form), n_quality, width, self._follows_growth, *_choice_terms(problem)
+            math.prod(form), n_quality, width, self._follows_growth, self._choice_model
         )
         self._open: _OpenRound | None = None
         self._ranked = None
@@ -101,7 +96,7 @@ class LearningRanker(Ranker):
         vars(self).update(_checks.writable(state))
 
     def update(self, context: Context, slate: ArrayLike, selection: int | None) -> None:
-        seen, slate = self._see_again(context), self._checked.slate(slate)
+        inputs, slate = self._read_again(context), self._checked.slate(slate)
         shown, outcomes = slate.tolist(), np.zeros(len(slate), np.int8)
         if selection is not None:
             if selection not in shown:
@@ -112,56 +107,59 @@ class LearningRanker(Ranker):
                 self._open.outcomes[shown.index(selection)] = SELECTED
                 return
             outcomes[shown.index(selection)] = SELECTED
-        self._take_round(context, slate, outcomes, seen, self.problem.choice != "position")
+        self._add_round(context, slate, outcomes, inputs, not self._choice_model.selects_several)
 
     def update_round(self, context: Context, slate: IntArray, selected: FlagArray) -> None:
-        seen, shown = self._see_again(context), self._checked.slate(slate)
+        inputs, shown = self._read_again(context), self._checked.slate(slate)
         flags = self._checked.flags(selected, slate)[: len(shown)]
         if getattr(self.update, "__func__", None) is not LearningRanker.update:
             # A subclass that defines its own `update` expects to hear of every round.
             super().update_round(context, shown, flags)
         else:
-            self._take_round(context, shown, flags.astype(np.int8), seen)
+            self._add_round(context, shown, flags.astype(np.int8), inputs)
 
-    def _take_round(
+    def _add_round(
         self,
         context: Context,
         slate: IntArray,
         outcomes: Outcomes,
-        seen: Seen | None = None,
+        inputs: Inputs,
         whole: bool = True,
     ) -> None:
         """Learn from a checked round if it is `whole`, and otherwise hold it open."""
-        seen = seen or self._see_again(context)
         if self._open:
             self._close_round()
         sample = self._features.wants(self._round)
         if sample or not self._features.complete:
-            self._measure_units(context, sample)
+            self._count_user(context, sample)
         shown, spare = slate, self.problem.slate_size - len(slate)
         if spare:
             slate = np.pad(slate, (0, spare))
             outcomes = np.pad(outcomes, (0, spare), constant_values=LEFT_OUT)
         if whole:
-            self._learn(seen, slate, outcomes)
+            self._update(inputs, slate, outcomes)
             self._round += 1
         else:
-            rows = seen[0][slate], seen[1][slate], seen[2][slate]
+            rows = Inputs(*(array[slate] for array in inputs))
             self._open = _OpenRound(context, shown.tolist(), rows, outcomes)
 
     def _close_round(self) -> None:
         if self._open:
             last, self._open = self._open, None
-            self._learn(last.rows, np.arange(len(last.outcomes)), last.outcomes)
+            self._update(last.rows, np.arange(len(last.outcomes)), last.outcomes)
             self._round += 1
 
     @abstractmethod
-    def _learn(self, seen: Seen, slate: IntArray, outcomes: Outcomes) -> None:
-        """`update`, on checked arrays."""
+    def _update(self, inputs: Inputs, slate: IntArray, outcomes: Outcomes) -> None:
+        """`update`, on checked arrays. It may change `outcomes`."""
 
     @abstractmethod
     def _fit_prior(self) -> None:
         """Set the estimator's prior, in the units that `_feature_moments` gives."""
+
+    @abstractmethod
+    def _saved_arrays(self) -> dict[str, np.ndarray]:
+        """The subclass's own arrays, not copies, by their names in a saved file."""
 
     def estimates(self, context: Context, level: float = 0.95) -> Estimates:
         """Each item's estimated quality and popularity for the user of `context`.
@@ -173,9 +171,9 @@ class LearningRanker(Ranker):
             level: The share of true values that the intervals are meant to cover.
         """
         level = _checks.number("level", level, 0, 1 - 1e-12)
-        seen = self._see(context)
+        inputs = self._read(context)
         self._close_round()
-        return estimate_items(self._estimator.mean, self._errors(), self._form, *seen, level)
+        return estimate_items(self._estimator.mean, self._errors(), self._form, *inputs, level)
 
     def _errors(self) -> FloatArray:
         """The covariance of the estimate's errors, from which `estimates` makes intervals."""
@@ -219,14 +217,14 @@ class LearningRanker(Ranker):
             raise ValueError("outcomes holds an unknown code")
         self._features.refresh()
         if saved.pending is not None:
-            self._see(saved.pending)
+            self._read(saved.pending)
             self._predictor.pending = [saved.pending]
 
     def _state(self) -> dict[str, np.ndarray]:
         """The ranker's own arrays, not copies, by their names in the file."""
         estimator = self._estimator
         return (
-            {name.lstrip("_"): getattr(self, name) for name in self._arrays}
+            self._saved_arrays()
             | {"feature_sums": self._features.sums}
             | {name: getattr(estimator, name) for name in estimator.ARRAYS}
             | {name: getattr(estimator, name)[: estimator.n_kept] for name in estimator.HISTORY}
@@ -238,11 +236,10 @@ class LearningRanker(Ranker):
                 f"this ranker has no problem yet; make {type(self).__name__}(env) or call reset"
             )
 
-    def _see(self, context: Context, full_skill: bool = False) -> Seen:
-        """The context's arrays, checked, with the features that this ranker's model uses."""
+    def _read(self, context: Context, full_skill: bool = False) -> Inputs:
+        """Check the context, and return the features that this ranker's model uses."""
         self._require_problem()
-        is_checked = context is self._trusted_context
-        quality, popularity, counts = context if is_checked else self._checked.arrays(context)
+        quality, popularity, counts = self._checked.arrays(context)
         if self.problem.skill_selections:
             # Skill is one more quality feature, whose weight is the unknown gain.
             skill = np.minimum(counts / np.float32(self.problem.skill_selections), 1)
@@ -251,28 +248,28 @@ class LearningRanker(Ranker):
             popularity = self._no_features
         if self._follows_growth and self.problem.popularity_half_life:
             counts = self._checked.recent_selections(context)
-        return quality, popularity, counts
+        return Inputs(quality, popularity, counts)
 
-    def _see_for_ranking(self, context: Context) -> Seen:
-        """`_see`, once the prior has the units of every feature in `context`."""
-        seen = self._see(context, full_skill=True)
+    def _read_for_ranking(self, context: Context) -> Inputs:
+        """`_read`. It also rescales the prior, until every feature's scale is known."""
+        inputs = self._read(context, full_skill=True)
         # With skill, `update` needs other features than `rank` does.
-        self._ranked = None if self.problem.skill_selections else (context, seen)
+        self._ranked = None if self.problem.skill_selections else (context, inputs)
         if self._open:
             self._close_round()
         if not self._features.complete:
-            self._measure_units(context, sample=False)
-        return seen
+            self._count_user(context, sample=False)
+        return inputs
 
-    def _see_again(self, context: Context) -> Seen:
-        """`_see`, without a second check of the context that was last ranked for."""
+    def _read_again(self, context: Context) -> Inputs:
+        """`_read`, without a second check of the context that was last ranked for."""
         ranked = self._ranked
-        return ranked[1] if ranked and ranked[0] is context else self._see(context)
+        return ranked[1] if ranked and ranked[0] is context else self._read(context)
 
-    def _measure_units(self, context: Context, sample: bool) -> None:
-        """Count this user if `sample`, or if they are the first to show some feature's unit."""
+    def _count_user(self, context: Context, sample: bool) -> None:
+        """Add this user to the features' moments, if sampled or the first to show some feature."""
         features = self._checked.arrays(context)[:2]
-        if not self._features.complete and self._features.is_news(*features):
+        if not self._features.complete and self._features.shows_new_feature(*features):
             self._features.add(*features)
             self._fit_prior()
         elif sample:
@@ -285,13 +282,3 @@ class LearningRanker(Ranker):
             means = np.insert(means, self._n_quality - 1, 0)
             squares = np.insert(squares, self._n_quality - 1, _SKILL_MEAN_SQUARE)
         return means[: self._width], squares[: self._width]
-
-
-def _choice_terms(problem: Problem) -> tuple[FloatArray, ClickModel]:
-    """The known part of each position's disposition, and the click model if there is one."""
-    if problem.choice == "softmax":
-        return problem.rank_bias + problem.intercept, None
-    ones = np.ones(problem.slate_size)
-    examination = ones if problem.examination is None else np.array(problem.examination)
-    cascade, linear = problem.choice == "cascade", problem.link == "linear"
-    return problem.intercept * ones, (examination, cascade, linear)

@@ -26,6 +26,14 @@ class Estimates(NamedTuple):
     ceiling: Interval
 
 
+def mean_and_sd(
+    features: FeatureArray, psi: FloatArray, covariance: FloatArray, part: slice
+) -> tuple[FloatArray, FloatArray]:
+    """The posterior mean and standard deviation of x·ψ[part], for each row x of `features`."""
+    variance = np.einsum("...k,...k", features @ covariance[part, part], features)
+    return features @ psi[part], np.sqrt(np.abs(variance))
+
+
 def estimate_items(
     mean: FloatArray,
     covariance: FloatArray,
@@ -50,15 +58,13 @@ def estimate_items(
     psi, covariance = average @ mean, average @ covariance @ average.T
 
     def linear(features: FeatureArray, part: slice) -> Interval:
-        centre = features @ psi[part]
-        variance = ((features @ covariance[part, part]) * features).sum(1)
-        reach = z * np.sqrt(np.abs(variance))
-        return Interval(centre, centre - reach, centre + reach)
+        centre, sd = mean_and_sd(features, psi, covariance, part)
+        return Interval(centre, centre - z * sd, centre + z * sd)
 
     quality = linear(quality_features, slice(n_quality))
     popularity = ceiling = linear(popularity_features, slice(n_quality, width))
     if growing:
-        reach = z * math.sqrt(abs(covariance[-1, -1]))
-        increments = [increment(psi[-1] + shift) for shift in (0, -reach, reach)]
+        margin = z * math.sqrt(abs(covariance[-1, -1]))
+        increments = [increment(psi[-1] + shift) for shift in (0, -margin, margin)]
         popularity = Interval(*np.minimum(np.outer(increments, counts), ceiling))
     return Estimates(quality, popularity, ceiling)

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.learning.fisher_scoring import ClickModel, Outcomes, likelihood_terms, newton_step
-from popbias_gym._checks import FeatureArray, FloatArray, IntArray, writable
+from agents.learning.fisher_scoring import Outcomes, click_terms, likelihood_terms, newton_step
+from agents.learning.linear_model import Inputs
+from popbias_gym._checks import FloatArray, IntArray, writable
+from popbias_gym.model.choice import ChoiceModel
 
 # A full refit comes each time the data grow by this factor, so refits cost O(1) a round.
 _REFIT_GROWTH = 1.4
@@ -34,10 +36,8 @@ class _Fit(NamedTuple):
 class Estimator:
     """One Newton step for each round, and full refits at geometric intervals.
 
-    Args:
-        offsets: The known part of each position's disposition: rank bias and intercept.
-
     Attributes:
+        offsets: The known part of each position's disposition: rank bias and intercept.
         mean: The estimate of ψ, laid out as `linear_model` says.
         covariance: The inverse of the Fisher information plus the prior's precision.
         smoothing: The standard deviations of log α and of a ceiling, for `smooth_minimum`.
@@ -54,12 +54,11 @@ class Estimator:
         n_quality: int,
         width: int,
         growing: bool,
-        offsets: FloatArray,
-        click_model: ClickModel,
+        choice_model: ChoiceModel,
     ) -> None:
         self.n_blocks, self.n_quality = n_blocks, n_quality
-        self.offsets, self.click_model = offsets, click_model
-        size, n_parameters = len(offsets), n_blocks * width + growing
+        self.offsets, self.click_model = choice_model.offsets, click_terms(choice_model)
+        size, n_parameters = choice_model.slate_size, n_blocks * width + growing
         self.prior_mean, self.prior_precision = np.zeros(n_parameters), np.eye(n_parameters)
         self.mean, self.covariance = np.zeros(n_parameters), np.eye(n_parameters)
         self.smoothing = np.zeros(2)
@@ -107,23 +106,14 @@ class Estimator:
         self.covariance = inverse(information + precision)
         self.mean = mean + self.covariance @ (shift - information @ mean)
 
-    def observe(
-        self,
-        quality_features: FeatureArray,
-        popularity_features: FeatureArray,
-        counts: FeatureArray,
-        slate: IntArray,
-        outcomes: Outcomes,
-    ) -> None:
+    def observe(self, inputs: Inputs, slate: IntArray, outcomes: Outcomes) -> None:
         """Learn from a checked round."""
         row = self.n_rounds if self.n_rounds < self.capacity else self.capacity
         if row == len(self.outcomes):
             self.make_room(min(2 * row, self.capacity + 1))
         self.n_rounds += 1
         newton_step(
-            quality_features,
-            popularity_features,
-            counts,
+            *inputs,
             slate,
             outcomes,
             self.shown,

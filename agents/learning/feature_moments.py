@@ -50,7 +50,7 @@ class FeatureMoments:
         """Whether this round's user belongs to the sample."""
         return self.n_users < FIRST_USERS or round_index % _STRIDE == 0
 
-    def is_news(self, quality: FeatureArray, popularity: FeatureArray) -> bool:
+    def shows_new_feature(self, quality: FeatureArray, popularity: FeatureArray) -> bool:
         """Whether this is the first user, or the first for whom some feature is not 0."""
         return not self.n_users or bool(np.hstack([quality, popularity])[:, self._unseen].any())
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from agents.learning.linear_model import linearise
 from popbias_gym._checks import FeatureArray, FloatArray, IntArray
 from popbias_gym._kernel import lean_kernel, subroutine
+from popbias_gym.model.choice import Cascade, ChoiceModel, PositionBased, Softmax
 from popbias_gym.model.likelihood import click_round_likelihood, round_likelihood
 
 # What happened at each position of a slate.
@@ -20,6 +21,15 @@ SELECTED, NOT_SELECTED, LEFT_OUT = 1, 0, -1
 # A click model's examination by position, whether it is a cascade, and whether its link is
 # linear. None stands for softmax choice, which then compiles none of this.
 ClickModel = tuple[FloatArray, bool, bool] | None
+
+
+def click_terms(model: ChoiceModel) -> ClickModel:
+    """A choice model as the kernels here take it."""
+    if isinstance(model, PositionBased | Cascade):
+        return model.prominence, model.stops_at_selection, model.linear
+    if isinstance(model, Softmax):
+        return None
+    raise ValueError(f"the learners have no likelihood for {model.title} choice")
 
 
 @subroutine

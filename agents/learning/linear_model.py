@@ -5,9 +5,30 @@ per-position and slate parameters, and then log α if the model follows populari
 """
 
 import math
+from typing import NamedTuple
+
+import numpy as np
 
 from popbias_gym._checks import FeatureArray, FloatArray
 from popbias_gym._kernel import subroutine
+
+
+class Inputs(NamedTuple):
+    """What the model reads of each item, for one user.
+
+    Attributes:
+        quality: x_q, shape (N, d_q), and then skill where items gain it.
+        popularity: x_p, shape (N, d_p); no columns if the model has no popularity.
+        counts: The selections that popularity rests on, shape (N,).
+    """
+
+    quality: FeatureArray
+    popularity: FeatureArray
+    counts: FeatureArray
+
+    def features(self) -> FloatArray:
+        """Both kinds side by side."""
+        return np.hstack([self.quality, self.popularity], dtype=np.float64)
 
 
 @subroutine

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from agents.learning.empirical_bayes import Group, learn_widths
+from agents.learning.empirical_bayes import Group, learn_scales
 from agents.learning.estimator import Estimator, inverse
 from popbias_gym import Problem
 from popbias_gym._checks import FloatArray
@@ -21,24 +21,24 @@ class _Expectation(NamedTuple):
     """What is expected of quality, in log odds, or of ceilings, as shares of b_max.
 
     Attributes:
-        level: The level's mean, and `level_width` its typical distance from that.
+        level: The level's mean, and `level_scale` its typical distance from that.
         deviations: The typical size of all deviations together, for features centred on 0.
         least_deviations: The same for features far from 0.
-        exception: The typical size of a deviation that stands out from the others.
-        n_exceptions: How many of those are expected.
+        outlier: The typical size of a deviation that stands out from the others.
+        n_outliers: How many of those are expected.
     """
 
     level: float
-    level_width: float
+    level_scale: float
     deviations: float
     least_deviations: float
-    exception: float
-    n_exceptions: float
+    outlier: float
+    n_outliers: float
 
 
 _QUALITY = _Expectation(0.0, 0.5, 0.3, 0.02, 0.3, 0.02)
 _CEILING = _Expectation(0.4, 0.3, 0.3, 0.03, 0.14, 0.9)
-_LOG_INCREMENT_ABOVE_BOUND, _LOG_INCREMENT_WIDTH = 0.8, 1.0
+_LOG_INCREMENT_ABOVE_BOUND, _LOG_INCREMENT_SCALE = 0.8, 1.0
 # A feature that varies by less than this share of its size counts as constant.
 _CONSTANT = 1e-3
 
@@ -48,18 +48,18 @@ def fit_prior(
     problem: Problem,
     means: FloatArray,
     mean_squares: FloatArray,
-    widths: FloatArray,
+    scales: FloatArray,
 ) -> FloatArray:
-    """Give `estimator` the prior that its data suggest, and return that prior's widths.
+    """Give `estimator` the prior that its data suggest, and return that prior's scales.
 
     Args:
         means: Of the features of one block of ψ; `mean_squares` likewise.
-        widths: As last returned, or zeros. For each block: θ's level and deviations, then φ's.
+        scales: As last returned, or zeros. For each block: θ's level and deviations, then φ's.
     """
     n_blocks, n_quality = estimator.n_blocks, estimator.n_quality
     n_slots = problem.slate_size if problem.parameters == "slate" else 1
     cap = max(problem.popularity_cap, 1e-6)
-    indices = np.arange(len(widths)).reshape(n_blocks, -1)
+    indices = np.arange(len(scales)).reshape(n_blocks, -1)
     bases, centres, groups = [], [], []
     for expected, unit, features, coefficients in (
         (_QUALITY, n_slots**-0.5, slice(n_quality), indices[:, : n_quality + 1]),
@@ -74,29 +74,29 @@ def fit_prior(
     log_increment = math.log(problem.min_increment or cap / 100) + _LOG_INCREMENT_ABOVE_BOUND
     centre = np.append(np.tile(np.concatenate(centres), n_blocks), log_increment)
     basis = block_diag(*bases * n_blocks, 1.0)
-    widths = np.append(widths, _LOG_INCREMENT_WIDTH)
+    scales = np.append(scales, _LOG_INCREMENT_SCALE)
     for group in groups:
-        widths[group.members[widths[group.members] <= 0]] = group.typical
+        scales[group.members[scales[group.members] <= 0]] = group.typical
     information, shift = estimator.likelihood()
-    widths = learn_widths(
-        basis.T @ information @ basis, basis.T @ (shift - information @ centre), widths, groups
+    scales = learn_scales(
+        basis.T @ information @ basis, basis.T @ (shift - information @ centre), scales, groups
     )
-    estimator.set_prior(centre, inverse(basis * widths**2 @ basis.T))
-    return widths[:-1]
+    estimator.set_prior(centre, inverse(basis * scales**2 @ basis.T))
+    return scales[:-1]
 
 
 def _basis(means: FloatArray, variances: FloatArray) -> FloatArray:
     """The weights that a level of 1 gives, then those that each deviation gives; (d, 1 + d)."""
     # Features centred on 0 cannot carry a level, so it fades out as their means do.
-    reach = float(means**2 @ (1 / variances))
-    level = means / variances * reach / (1 + reach**2)
+    signal_to_noise = float(means**2 @ (1 / variances))
+    level = means / variances * signal_to_noise / (1 + signal_to_noise**2)
     deviations = (np.eye(len(means)) - np.outer(level, means)) / np.sqrt(variances)
     return np.column_stack([level, deviations])
 
 
 def _groups(expected: _Expectation, indices: np.ndarray, varying: FloatArray) -> list[Group]:
     """The levels and the deviations of all blocks. `varying` is variance ÷ mean square."""
-    count, levels = len(varying), Group(indices[:, 0], expected.level_width, expected.level_width)
+    count, levels = len(varying), Group(indices[:, 0], expected.level_scale, expected.level_scale)
     if not count:
         return [levels]
     # Features far from 0 are expected to carry the level, and to deviate little.
@@ -104,5 +104,5 @@ def _groups(expected: _Expectation, indices: np.ndarray, varying: FloatArray) ->
     typical /= math.sqrt(count)
     return [
         levels,
-        Group(indices[:, 1:].ravel(), typical, expected.exception, expected.n_exceptions / count),
+        Group(indices[:, 1:].ravel(), typical, expected.outlier, expected.n_outliers / count),
     ]

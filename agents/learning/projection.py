@@ -1,14 +1,45 @@
 """Projecting an estimate onto the norm balls of Assumption 4 (paper, Algorithm 1, line 6)."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from popbias_gym._checks import FloatArray, IntArray
+from popbias_gym import Problem
+from popbias_gym._checks import FloatArray, IntArray, writable
 from popbias_gym._kernel import kernel
 
 _TOLERANCE = 1e-6
 _STEPS_PER_BALL = 25
+
+
+class NormBalls:
+    """The bounds L_q and L_p, as a ball for each position's θ and another for its φ.
+
+    Attributes:
+        ball: The ball of each parameter: even for θ, and odd for φ.
+        enforced: Whether estimates are projected. The bounds change with the features' units, so
+            only `qp-theory` and rankers from files of format 1 use them.
+    """
+
+    def __init__(self, problem: Problem, form: tuple[int, ...], n_quality: int, width: int) -> None:
+        n_positions, size = form[0] if form else 1, math.prod(form) * width
+        in_phi = np.arange(size) % max(width, 1) >= n_quality
+        self.ball = 2 * np.repeat(np.arange(n_positions), size // n_positions) + in_phi
+        self.radius = np.tile([problem.quality_norm, problem.popularity_norm], n_positions)
+        if problem.skill_selections:
+            # The gain from skill joins θ, and the bound that is told leaves it out.
+            self.radius[::2] *= 2
+        self.enforced = np.array(False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(writable(state))
+
+    def project(self, psi: FloatArray, covariance: FloatArray, design: FloatArray) -> FloatArray:
+        """The nearest point within the balls, if they are enforced."""
+        if not self.enforced or is_inside(psi, self.ball, self.radius):
+            return psi
+        return project(psi, covariance, design, self.ball, self.radius)
 
 
 @kernel

@@ -19,6 +19,7 @@ class RoundChecks:
         sizes = problem.n_items, problem.n_quality_features, problem.n_popularity_features
         self._shapes = sizes[:2], sizes[::2], sizes[:1]
         self._problem, self._short_slates = problem, problem.limits_availability
+        self._selects_several = problem.choice_model.selects_several
 
     def arrays(self, context: Context) -> tuple[FeatureArray, FeatureArray, FeatureArray]:
         """The context's two feature arrays and its counts."""
@@ -72,16 +73,16 @@ class RoundChecks:
 
     def flags(self, selected: Any, slate: Any) -> FlagArray:
         """Which of the slate's items were selected."""
-        flags, choice = np.asarray(selected, np.bool_), self._problem.choice
+        flags = np.asarray(selected, np.bool_)
         if flags.shape != (len(slate),):
             raise ValueError(
                 f"selected has shape {flags.shape}; give a flag for each of the slate's "
                 f"{len(slate)} items"
             )
-        if choice != "position" and flags.tolist().count(True) > 1:
+        if not self._selects_several and flags.tolist().count(True) > 1:
             raise ValueError(
-                f"selected flags several items, and under choice={choice!r} a user selects at "
-                "most one"
+                f"selected flags several items, and under choice={self._problem.choice!r} a user "
+                "selects at most one"
             )
         return flags
 

@@ -4,32 +4,63 @@ import math
 
 import numpy as np
 
-from popbias_gym._checks import FloatArray, IntArray
+from popbias_gym import Problem, _checks
+from popbias_gym._checks import FlagArray, FloatArray, IntArray
 from popbias_gym._kernel import kernel, subroutine
 from popbias_gym.model.assignment import pad, prominence, top_items
-from popbias_gym.model.slates import solve
+from popbias_gym.model.choice import ChoiceModel, Softmax
+from popbias_gym.model.slates import best_available, solve
 from popbias_gym.model.softmax_slates import best_by_enumeration
 
 _MAX_SWEEPS = 20
 _LARGEST_EXPONENT = 150.0
 
 
-def best_with_bonus(
-    utility: FloatArray, disposition: FloatArray, rank_bias: FloatArray, spread: FloatArray
+def check_search_size(problem: Problem) -> None:
+    """Refuse a problem whose search would not fit in memory."""
+    places = problem.slate_size * problem.n_items
+    terms = places**2 if problem.parameters == "slate" else 3 * places
+    _checks.fits_in_memory("searching slates of this slate_size among n_items", terms)
+
+
+def optimistic_slate(
+    model: ChoiceModel,
+    utility: FloatArray,
+    disposition: FloatArray,
+    squared_bonus: FloatArray | None,
+    available: FlagArray | None,
 ) -> IntArray:
-    """Maximise expected utility under softmax choice + √(the slate's spread).
+    """The available slate of highest value + bonus. The arguments are as in `best_with_bonus`."""
+    if squared_bonus is None:
+        return best_available(model, utility, disposition, available)
+    if isinstance(model, Softmax):
+        if available is None:
+            return best_with_bonus(utility, disposition, model.rank_bias, squared_bonus)
+        items = np.flatnonzero(available)
+        if len(items) >= model.slate_size:
+            scores = utility[items], disposition[items]
+            return items[best_with_bonus(*scores, model.rank_bias, squared_bonus[items])]
+    # The search is for full slates under softmax. Elsewhere each item has a bonus of its own.
+    bonus = np.sqrt(np.abs(squared_bonus))
+    return best_available(model, utility + bonus, disposition + bonus, available)
+
+
+def best_with_bonus(
+    utility: FloatArray, disposition: FloatArray, rank_bias: FloatArray, squared_bonus: FloatArray
+) -> IntArray:
+    """Maximise expected utility under softmax choice + the slate's bonus.
 
     The bonus breaks the structure that makes `solve` exact, so this climbs from the slate of
     highest value and from the slate of highest bonus. The slate form is enumerated.
 
     Args:
-        spread: Each item's part of the squared bonus, shaped as `utility`; for the slate form,
-            as `best_by_enumeration` takes it.
+        squared_bonus: Each item's part of it, shaped as `utility`; for the slate form, as
+            `best_by_enumeration` takes it.
     """
     if utility.ndim == 3:
-        return best_by_enumeration(utility, disposition, rank_bias, spread)
+        return best_by_enumeration(utility, disposition, rank_bias, squared_bonus)
     slate = solve(utility, disposition, rank_bias)
-    _climb_twice(utility, disposition, rank_bias, spread, slate)
+    _climb_twice(utility, disposition, rank_bias, squared_bonus, slate)
     return slate
 
 
@@ -38,12 +69,12 @@ def _climb_twice(
     utility: FloatArray,
     disposition: FloatArray,
     rank_bias: FloatArray,
-    spread: FloatArray,
+    squared_bonus: FloatArray,
     slate: IntArray,
 ) -> None:
     """Replace `slate`, that of highest value, by the better of the two slates climbed to."""
     size, n_items = len(rank_bias), utility.shape[-1]
-    # Three rows for each position: the items' weights, those × utility, and their spreads.
+    # Three rows for each position: the items' weights, those × utility, and their squared bonuses.
     # The last row is scratch space.
     terms, ids = np.empty((3 * size + 1, n_items)), np.empty((2, size), np.int64)
     scratch, top, uncertain = terms[3 * size], ids[0], ids[1]
@@ -53,11 +84,11 @@ def _climb_twice(
             for item in range(n_items):
                 scratch[item] = _bounded_exp(disposition.flat[first + item])
         boost = _bounded_exp(rank_bias[i])
-        weights, gains, spreads = terms[3 * i], terms[3 * i + 1], terms[3 * i + 2]
+        weights, gains, squares = terms[3 * i], terms[3 * i + 1], terms[3 * i + 2]
         for item in range(n_items):
             weights[item] = boost * scratch[item]
             gains[item] = boost * scratch[item] * utility.flat[first + item]
-            spreads[item] = abs(spread.flat[first + item])
+            squares[item] = abs(squared_bonus.flat[first + item])
     pad(top, top_items(terms[2], -np.inf, top))
     prominence(rank_bias, uncertain)
     for i in range(size):
@@ -92,17 +123,17 @@ def _climb(terms: FloatArray, slate: IntArray) -> float:
     for move in range(_MAX_SWEEPS * n_moves):
         gap = move % size
         free = (gap + offsets[move // size % shifts]) % size
-        total, gain, spread = 1.0, 0.0, 0.0
+        total, gain, square = 1.0, 0.0, 0.0
         for i in range(size):
             if i != free:
                 item = slate[free if i == gap else i]
                 total += terms[3 * i, item]
                 gain += terms[3 * i + 1, item]
-                spread += terms[3 * i + 2, item]
-        weights, gains, spreads = terms[3 * free], terms[3 * free + 1], terms[3 * free + 2]
+                square += terms[3 * i + 2, item]
+        weights, gains, squares = terms[3 * free], terms[3 * free + 1], terms[3 * free + 2]
         for item in range(n_items):
             value = (gain + gains[item]) / (total + weights[item])
-            scores[item] = value + math.sqrt(spread + spreads[item])
+            scores[item] = value + math.sqrt(square + squares[item])
         for i in range(size):
             if i != gap:
                 scores[slate[i]] = -np.inf

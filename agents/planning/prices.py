@@ -9,19 +9,30 @@ count r is discount × (V(d·r + 1) − V(d·r)).
 Below, S is the number of sampled users, K of items to price, and G of counts in the grid.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
+from popbias_gym._kernel import kernel, lean_kernel
+from popbias_gym.model.assignment import holds, pad
+from popbias_gym.model.availability import count_available
 from popbias_gym.model.choice import Cascade, ChoiceModel, PositionBased, Softmax
-from popbias_gym.model.slates import best_available
+from popbias_gym.model.slates import fill_best_slate
+from popbias_gym.model.workspace import new_workspace
 
 GRID_SIZE = 24
 _ITERATIONS = 4
 # exp() of a disposition up to this stays finite when multiplied by a utility.
 _MAX_DISPOSITION = 300.0
+# The models that can be priced, each with its positions in order.
+_MOST_PROMINENT_FIRST: dict[type, Callable[[Any], ChoiceModel]] = {
+    Softmax: lambda model: Softmax(-np.sort(-model.rank_bias)),
+    PositionBased: lambda model: model._replace(examination=-np.sort(-model.examination)),
+    Cascade: lambda model: model,
+}
 
 
 class CountGrid:
@@ -97,26 +108,51 @@ def price_curves(
         by_count: The scores of `items` at each count, without prices, shape (S, K, G).
         discount: Below 1.
     """
-    model = _most_prominent_first(model)
+    model = _MOST_PROMINENT_FIRST[type(model)](model)
     rivals = _rival_slates(model, present, available, items)
     base, displaced, exposure = (part[..., None] for part in _openings(model, rivals))
     chance = exposure * _attraction(model, by_count.disposition) * available[:, items, None]
-    if isinstance(model, Softmax):
+    if model.uses_rank_bias:
         chance /= 1 + chance
     added = base - _worth(model, *rivals)[..., None] + chance * (by_count.utility - displaced)
 
     # Starting from "always show it" finds in a few steps whether building popularity pays.
+    added, chance = np.ascontiguousarray(added), np.ascontiguousarray(chance)
     mean_chance, reward = chance[0].mean(0), added[0].mean(0)
     prices = _evaluate(mean_chance, reward, grid, discount)
     for _ in range(_ITERATIONS - 1):
-        best, best_chance = np.zeros((2, *chance.shape[1:]))
-        for position in range(len(chance)):
-            worth = added[position] + chance[position] * prices
-            np.copyto(best_chance, chance[position], where=worth > best)
-            np.maximum(best, worth, out=best)
-        mean_chance = best_chance.mean(0)
-        prices = _evaluate(mean_chance, best.mean(0) - mean_chance * prices, grid, discount)
+        _improve(added, chance, prices, mean_chance, reward)
+        prices = _evaluate(mean_chance, reward, grid, discount)
     return prices
+
+
+@lean_kernel
+def _improve(
+    added: FloatArray,
+    chance: FloatArray,
+    prices: FloatArray,
+    mean_chance: FloatArray,
+    reward: FloatArray,
+) -> None:
+    """Fill in the mean chance and reward (K, G) if each item takes its best position, or none.
+
+    Args:
+        added: What the item adds to the slate, shape (M, S, K, G); `chance` likewise.
+    """
+    n_positions, n_users, n_items, n_counts = added.shape
+    for item in range(n_items):
+        for count in range(n_counts):
+            price, total_chance, total = prices[item, count], 0.0, 0.0
+            for user in range(n_users):
+                best = best_chance = 0.0
+                for position in range(n_positions):
+                    own = chance[position, user, item, count]
+                    worth = added[position, user, item, count] + own * price
+                    if worth > best:
+                        best, best_chance = worth, own
+                total_chance += best_chance
+                total += best - best_chance * price
+            mean_chance[item, count], reward[item, count] = total_chance / n_users, total / n_users
 
 
 def _evaluate(
@@ -128,33 +164,47 @@ def _evaluate(
     return discount * values[..., 0] @ grid.gain.T
 
 
-def _most_prominent_first(model: ChoiceModel) -> ChoiceModel:
-    if isinstance(model, Softmax):
-        return Softmax(-np.sort(-model.rank_bias))
-    if isinstance(model, PositionBased):
-        return model._replace(examination=-np.sort(-model.examination))
-    return model
-
-
 def _rival_slates(
     model: ChoiceModel, present: Scores, available: FlagArray, items: IntArray
 ) -> _Slates:
     """For each user and each of `items`, the best slate that leaves the item out."""
-    by_user = []
-    for utility, disposition, flags in zip(*present, available.copy(), strict=True):
-        best = best_available(model, utility, disposition, flags)
-        slates = np.tile(best, (len(items), 1))
-        for row in np.nonzero(items[:, None] == best)[0].tolist():
-            was, flags[items[row]] = flags[items[row]], False
-            slates[row] = best_available(model, utility, disposition, flags)
-            flags[items[row]] = was
-        by_user.append(slates)
-    shown = np.moveaxis(np.array(by_user), 2, 0)
+    slates = np.empty((len(available), len(items), model.slate_size), np.int64)
+    utility, disposition = (np.ascontiguousarray(part, np.float64) for part in present)
+    _fill_rival_slates(model, utility, disposition, available.copy(), items.astype(np.int64), slates)
+    shown = np.moveaxis(slates, 2, 0).copy()
     users = np.arange(len(available))[:, None]
     real = available[users, shown] & (shown != items)
     return _Slates(
         present.utility[users, shown], real * _attraction(model, present.disposition[users, shown])
     )
+
+
+@kernel
+def _fill_rival_slates(
+    model: ChoiceModel,
+    utility: FloatArray,
+    disposition: FloatArray,
+    available: FlagArray,
+    items: IntArray,
+    slates: IntArray,
+) -> None:
+    size = slates.shape[2]
+    work, best = new_workspace(utility.shape[1], size), np.empty(size, np.int64)
+    for user in range(len(slates)):
+        flags = available[user]
+        # The first pass leaves no item out. Only an item in its slate needs a search of its own.
+        for row in range(-1, len(items)):
+            slate, item = best if row < 0 else slates[user, row], items[row]
+            if row >= 0 and not holds(best, item):
+                for i in range(size):
+                    slate[i] = best[i]
+                continue
+            was = flags[item]
+            flags[item] = was and row < 0
+            count = count_available(flags, size)
+            fill_best_slate(model, utility[user], disposition[user], flags, work, slate[:count])
+            pad(slate, count)
+            flags[item] = was
 
 
 def _attraction(model: ChoiceModel, disposition: FloatArray) -> FloatArray:
@@ -166,11 +216,11 @@ def _attraction(model: ChoiceModel, disposition: FloatArray) -> FloatArray:
 
 def _exposures(model: ChoiceModel, attraction: FloatArray) -> FloatArray:
     """What multiplies the attraction at each position of slates (M, S, K) to give its chance."""
-    if isinstance(model, Cascade):
+    if model.stops_at_selection:
         return np.cumprod([np.ones_like(attraction[0]), *(1 - attraction[:-1])], axis=0)
-    if isinstance(model, PositionBased):
-        return model.examination[:, None, None] * np.ones_like(attraction)
-    weight = np.exp(np.minimum(model.rank_bias, _MAX_DISPOSITION))[:, None, None]
+    if not model.uses_rank_bias:
+        return model.prominence[:, None, None] * np.ones_like(attraction)
+    weight = np.exp(np.minimum(model.offsets, _MAX_DISPOSITION))[:, None, None]
     return weight / (1 + (weight * attraction).sum(0))
 
 
@@ -189,8 +239,8 @@ def _openings(model: ChoiceModel, rivals: _Slates) -> _Openings:
         exposures = _exposures(model, attraction)
         base[position] = (exposures * attraction * utility).sum(0)
         exposure[position] = exposures[position]
-        if isinstance(model, Softmax):
+        if model.uses_rank_bias:
             displaced[position] = base[position]
-        elif isinstance(model, Cascade):
+        elif model.stops_at_selection:
             displaced[position] = _worth(model, utility[position:], attraction[position:])
     return _Openings(base, displaced, exposure)

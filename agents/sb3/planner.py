@@ -18,7 +18,8 @@ from torch import Tensor
 from agents.planning.prices import GRID_SIZE, CountGrid, Scores, price_curves
 from agents.sb3 import history, loading
 from agents.sb3.experience import Experience, Rounds
-from agents.sb3.planner_policy import Items, PlannerPolicy, as_array
+from agents.sb3.learned_choice import as_array
+from agents.sb3.planner_policy import Items, PlannerPolicy
 from agents.sb3.vec_env import before_reset
 from popbias_gym import _checks
 from popbias_gym.envs import origin
@@ -191,7 +192,7 @@ class SlatePlanner(BaseAlgorithm):
         averaged = (origin.read(self.action_space) or {}).get("reward") == "expected_utility"
         predicted = (utility * (chances.detach() if averaged else outcomes)).sum(1)
         reward_loss = (predicted - rounds.rewards / users.reward_scale).square().mean()
-        if users.choice == "position":
+        if users.kind.selects_several:
             likelihood = torch.where(outcomes, chances, 1 - chances)
         else:
             likelihood = torch.where(

@@ -17,9 +17,10 @@ from torch import Tensor, nn
 from agents.planning.prices import count_leaders
 from agents.sb3.history import check_format
 from agents.sb3.item_layout import ItemLayout
+from agents.sb3.learned_choice import LEARNED_CHOICES, as_array
 from popbias_gym._checks import FeatureArray, IntArray
 from popbias_gym.envs.wrappers import FEATURE_KEYS, LOG_MAX_COUNT
-from popbias_gym.model.choice import Cascade, ChoiceModel, PositionBased, Softmax
+from popbias_gym.model.choice import CHOICE_MODELS, ChoiceModel
 from popbias_gym.model.slates import best_available
 
 FORMAT = 1
@@ -60,7 +61,7 @@ class UserModel(nn.Module):
 
     def __init__(self, width: int, slate_size: int, choice: str) -> None:
         super().__init__()
-        self.choice = choice
+        self.choice, self.kind = choice, CHOICE_MODELS[choice]
         self.register_buffer("mean", torch.zeros(width))
         self.register_buffer("spread", torch.ones(width))
         self.register_buffer("reward_scale", torch.tensor(1.0))
@@ -78,25 +79,11 @@ class UserModel(nn.Module):
 
     def chances(self, disposition: Tensor, shown: Tensor) -> Tensor:
         """The chance that each position of slates (B, M) is selected; `shown` flags filled ones."""
-        if self.choice == "softmax":
-            logits = (disposition + self.position_effect).masked_fill(~shown, -torch.inf)
-            return nn.functional.pad(logits, (0, 1)).softmax(1)[:, :-1]
-        attraction = disposition.sigmoid() * shown
-        if self.choice == "position":
-            return attraction * self._examination()
-        passed = nn.functional.pad(1 - attraction[:, :-1], (1, 0), value=1.0)
-        return attraction * passed.cumprod(1)
+        return LEARNED_CHOICES[self.kind].chances(self.position_effect, disposition, shown)
 
     def choice_model(self) -> ChoiceModel:
         """The same chances, in the form that the search for the best slate takes."""
-        if self.choice == "softmax":
-            return Softmax(as_array(self.position_effect))
-        if self.choice == "position":
-            return PositionBased(as_array(self._examination()), 0.0, False)
-        return Cascade(len(self.position_effect), 0.0, False)
-
-    def _examination(self) -> Tensor:
-        return (self.position_effect - self.position_effect.max()).exp()
+        return LEARNED_CHOICES[self.kind].fixed(self.position_effect)
 
 
 class PriceNetwork(nn.Module):
@@ -223,8 +210,3 @@ class PlannerPolicy(BasePolicy):
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
         check_format("SlatePlanner", int(state_dict.get("format", FORMAT)), FORMAT)
         return super().load_state_dict(state_dict, *args, **kwargs)
-
-
-def as_array(tensor: Tensor) -> Any:
-    """A C-ordered float64 array, as kernels take."""
-    return np.ascontiguousarray(tensor.detach().cpu().numpy(), np.float64)

@@ -80,13 +80,13 @@ def test_available_items_come_first(cls, choice):
         ranker.update(context, slate[:count], slate[0] if count else None)
 
 
-def test_under_a_click_model_each_item_passes_the_gate_on_its_own():
+def test_under_a_click_model_each_item_is_learned_from_once_it_has_saturated():
     ranker = QPRanker(dataclasses.replace(PROBLEM, choice="position"), regularisation=1)
     features = np.random.default_rng(0).random((2, 6, 2), np.float32)
     context = Context(*features, np.array([0, 50, 0, 0, 0, 0]))
     ranker.update(context, [0, 1, 2], 0)
     ranker.rank(context)
-    row, seen = np.hstack(features[:, 1]), ranker._design - ranker._estimator.prior_precision
+    row, seen = np.hstack(features[:, 1]), ranker._design.matrix - ranker._estimator.prior_precision
     np.testing.assert_allclose(seen, np.outer(row, row) / np.log2(3), rtol=1e-5)
 
 

@@ -8,7 +8,7 @@ from scipy.special import expit, log_softmax
 
 import popbias_gym
 from agents import Context, DynamicQPRanker, IdentifiabilityWarning, ThompsonRanker
-from agents.dynamic import _shifted
+from agents.dynamic import _gaussian_draw
 from agents.learning.linear_model import smooth_minimum
 from popbias_gym import PopularityBiasEnv, World, best_slate
 
@@ -161,7 +161,7 @@ def test_thompsons_draws_use_the_cholesky_factor():
     mean, noise, *rows = np.random.default_rng(0).normal(size=(9, 5))
     covariance = np.cov(rows, rowvar=False)
     expected = mean + np.linalg.cholesky(covariance) @ noise
-    np.testing.assert_allclose(_shifted(mean, covariance, noise), expected)
+    np.testing.assert_allclose(_gaussian_draw(mean, covariance, noise), expected)
 
 
 def test_learning_from_every_round_beats_the_papers_ranker():

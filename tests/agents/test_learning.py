@@ -182,7 +182,7 @@ class Renaming(QPRanker):
 def test_a_subclass_keeps_its_settings_or_is_refused(tmp_path):
     Forwarding(PopularityBiasEnv(), exploration=5, saturation=2).save(tmp_path / "ranker")
     loaded = Forwarding.load(tmp_path / "ranker")
-    assert (loaded.exploration, loaded._threshold) == (5, 2)
+    assert (loaded.exploration, loaded._tau_min) == (5, 2)
     with pytest.raises(ValueError, match=r"self\.bonus"):
         Renaming(PopularityBiasEnv()).save(tmp_path / "ranker")
 

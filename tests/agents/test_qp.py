@@ -55,9 +55,11 @@ def test_the_estimate_agrees_with_a_full_scipy_fit_on_saturated_rounds(parameter
     assert 500 < estimator.n_rounds == len(rows) < 1500
     assert 3 in positions
     np.testing.assert_allclose(
-        ranker._design, estimator.prior_precision + np.einsum("sij,sik->jk", rows, rows)
+        ranker._design.matrix, estimator.prior_precision + np.einsum("sij,sik->jk", rows, rows)
     )
-    np.testing.assert_allclose(ranker._design_inverse, np.linalg.inv(ranker._design), atol=1e-9)
+    np.testing.assert_allclose(
+        ranker._design.inverse, np.linalg.inv(ranker._design.matrix), atol=1e-9
+    )
     full = scipy_fit(rows, positions, ranker)
     errors = np.sqrt(estimator.covariance.diagonal())
     assert (np.abs(estimator.mean - full) < 0.05 * errors).all()
@@ -97,7 +99,7 @@ def test_the_projection_is_close_to_the_papers_with_the_exact_g(radius, play):
     def minimum(g):
         def distance(psi):
             gap = g(psi) - g(estimate)
-            return gap @ ranker._design_inverse @ gap
+            return gap @ ranker._design.inverse @ gap
 
         inside = {
             "type": "ineq",
@@ -105,7 +107,9 @@ def test_the_projection_is_close_to_the_papers_with_the_exact_g(radius, play):
         }
         return optimize.minimize(distance, np.zeros(4), constraints=inside, tol=1e-12).x
 
-    found = project(estimate, covariance, ranker._design, ranker._ball, np.array(radius, float))
+    found = project(
+        estimate, covariance, ranker._design.matrix, ranker._balls.ball, np.array(radius, float)
+    )
     assert np.linalg.norm(found - estimate) > 0.2
     np.testing.assert_allclose(
         found, minimum(lambda psi: np.linalg.solve(covariance, psi)), atol=1e-4
@@ -116,9 +120,11 @@ def test_the_projection_is_close_to_the_papers_with_the_exact_g(radius, play):
 def slate_values(ranker, rows):
     psi, covariance = ranker._estimator.mean, ranker._estimator.covariance
     if isinstance(ranker, QPTheoryRanker):
-        psi = project(psi, covariance, ranker._design, ranker._ball, ranker._radius)
+        psi = project(
+            psi, covariance, ranker._design.matrix, ranker._balls.ball, ranker._balls.radius
+        )
     chances = softmax(with_no_selection(rows @ psi + ranker.problem.rank_bias), axis=1)
-    return (chances[:, :-1] * (rows @ (psi * (ranker._ball % 2 == 0)))).sum(1)
+    return (chances[:, :-1] * (rows @ (psi * (ranker._balls.ball % 2 == 0)))).sum(1)
 
 
 @pytest.mark.parametrize(
@@ -142,7 +148,7 @@ def test_the_search_reaches_enumerations_optimum_in_99_percent_of_rounds(
         for _ in range(100):
             context = popbias_gym.Context.from_observation(observation)
             rows = embed(context, np.vstack([ranker.rank(context), slates]), parameters)
-            squares = (rows @ np.linalg.inv(ranker._design) * rows).sum((1, 2))
+            squares = (rows @ np.linalg.inv(ranker._design.matrix) * rows).sum((1, 2))
             bonus = np.sqrt(squares / (3 if parameters == "slate" else 1))
             objective = slate_values(ranker, rows) + ranker.exploration * bonus
             hits.append(objective[0] > objective.max() - 1e-9)
@@ -155,7 +161,7 @@ def test_the_bonus_covers_every_item_of_a_long_catalogue(play):
     ranker = QPRanker(env, saturation=0)
     context = play(ranker, env, env.reset(seed=0)[0], 20)[0][-1][0]
     features = np.hstack(context[:2])
-    expected = (features @ np.linalg.inv(ranker._design) * features).sum(1)
+    expected = (features @ np.linalg.inv(ranker._design.matrix) * features).sum(1)
     ranker.rank(context)
     np.testing.assert_allclose(ranker._scores.variance, expected)
 
@@ -178,11 +184,11 @@ def test_the_default_penalty_gives_way_to_large_weights(play):
     assert errors[0] < 0.4 * errors[1]
 
 
-def test_the_gate_is_certain_saturation_by_default_and_as_printed_in_theory():
+def test_tau_min_is_certain_saturation_by_default_and_as_printed_in_theory():
     env = PopularityBiasEnv()
-    assert QPRanker(env)._threshold == 10
-    assert QPRanker(PopularityBiasEnv("trending"))._threshold == 0
-    assert QPTheoryRanker(env)._threshold == pytest.approx(1658, abs=0.5)
+    assert QPRanker(env)._tau_min == 10
+    assert QPRanker(PopularityBiasEnv("trending"))._tau_min == 0
+    assert QPTheoryRanker(env)._tau_min == pytest.approx(1658, abs=0.5)
 
 
 @pytest.mark.parametrize("parameters", FORMS)
@@ -193,7 +199,7 @@ def test_the_theory_ranker_uses_the_printed_bonus_averaged_over_users(parameters
     contexts = [*(each[0] for each in played), popbias_gym.Context.from_observation(observation)]
     slates = np.vstack([ranker.rank(contexts[-1]), list(permutations(range(5), 3))])
     rows = np.array([embed(context, slates, parameters) for context in contexts])
-    squares = (rows @ np.linalg.inv(ranker._design) * rows).sum((2, 3)).mean(0)
+    squares = (rows @ np.linalg.inv(ranker._design.matrix) * rows).sum((2, 3)).mean(0)
     features = np.vstack([np.hstack(context[:2]) for context in contexts]).astype(float)
     x_q, x_p = features[:, :2], features[:, 2:]
     rho = np.linalg.eigvals(np.linalg.pinv(x_q) @ x_p @ np.linalg.pinv(x_p) @ x_q).real.max()

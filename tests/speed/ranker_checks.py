@@ -43,7 +43,7 @@ def search():
                 shown = np.column_stack([slate, slates])
                 weights = np.exp(features @ psi)[shown] * np.exp(world.rank_bias)[:, None]
                 value = (weights * (context[0] @ psi[:8])[shown]).sum(0) / (1 + weights.sum(0))
-                spread = (features @ np.linalg.inv(ranker._design) * features).sum(1)
+                spread = (features @ np.linalg.inv(ranker._design.matrix) * features).sum(1)
                 objective = value + ranker.exploration * np.sqrt(spread[shown].sum(0))
                 hits.append(objective[0] > objective.max() - 1e-9)
         print(f"{scenario}: optimal in {np.mean(hits):.2%} of {len(hits)} rounds", flush=True)
@@ -59,11 +59,11 @@ class LooselyBounded(agents.DynamicQPRanker):
 
 
 def robustness():
-    """`dynamic-qp` with bounds loose by 5; `qp` with no gate; increments that differ by item."""
+    """`dynamic-qp` with bounds loose by 5; `qp` with τ_min = 0; increments that differ by item."""
     by_item = 0.15 * 5 ** np.linspace(-0.5, 0.5, 50)
-    ungated = partial(agents.QPRanker, saturation=0)
+    impatient = partial(agents.QPRanker, saturation=0)
     for rankers, keywords in (
-        (["dynamic-qp", LooselyBounded, "qp", ungated], {}),
+        (["dynamic-qp", LooselyBounded, "qp", impatient], {}),
         (["dynamic-qp", "qp"], {"popularity_increment": by_item}),
     ):
         keywords |= {"scenario": "confounded", "seeds": SEEDS, "progress": False}

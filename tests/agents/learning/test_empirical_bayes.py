@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from agents.learning.empirical_bayes import Group, learn_widths, matched_widths
+from agents.learning.empirical_bayes import Group, learn_scales, matched_scales
 
 
-def test_the_matched_widths_give_the_posterior_means_of_the_hierarchical_prior():
+def test_the_matched_scales_give_the_posterior_means_of_the_hierarchical_prior():
     rng, count = np.random.default_rng(0), 400_000
     observed, errors = np.array([0.05, -0.2, 0.6]), np.array([0.1, 0.15, 0.2])
     # Importance sampling from the prior, as the module's docstring describes it.
@@ -14,17 +14,17 @@ def test_the_matched_widths_give_the_posterior_means_of_the_hierarchical_prior()
     draws = rng.standard_normal((count, 3)) * np.where(rng.random((count, 3)) < 0.1, own, common)
     expected = np.average(draws, axis=0, weights=stats.norm.pdf(observed, draws, errors).prod(1))
 
-    widths = matched_widths(errors**-2, observed / errors**2, Group(np.arange(3), 0.1, 0.5, 0.1))
-    assert observed * widths**2 / (widths**2 + errors**2) == pytest.approx(expected, abs=0.006)
+    scales = matched_scales(errors**-2, observed / errors**2, Group(np.arange(3), 0.1, 0.5, 0.1))
+    assert observed * scales**2 / (scales**2 + errors**2) == pytest.approx(expected, abs=0.006)
 
 
-@pytest.mark.parametrize("width", [0.01, 0.1, 3])
-def test_many_coefficients_reveal_their_common_width_through_a_correlated_design(width):
+@pytest.mark.parametrize("scale", [0.01, 0.1, 3])
+def test_many_coefficients_reveal_their_common_scale_through_a_correlated_design(scale):
     rng = np.random.default_rng(0)
-    design = (rng.normal(size=(400, 60)) + rng.normal(size=(400, 1))) * 0.2 / width
-    outcomes = design @ rng.normal(0, width, 60) + rng.normal(size=400)
-    widths, groups = np.full(60, 0.1), [Group(np.arange(59), 0.1, 0.3, 0.001)]
+    design = (rng.normal(size=(400, 60)) + rng.normal(size=(400, 1))) * 0.2 / scale
+    outcomes = design @ rng.normal(0, scale, 60) + rng.normal(size=400)
+    scales, groups = np.full(60, 0.1), [Group(np.arange(59), 0.1, 0.3, 0.001)]
     for _ in range(4):
-        widths = learn_widths(design.T @ design, design.T @ outcomes, widths, groups)
-    assert np.median(widths) == pytest.approx(width, rel=0.35)
-    assert widths[-1] == 0.1
+        scales = learn_scales(design.T @ design, design.T @ outcomes, scales, groups)
+    assert np.median(scales) == pytest.approx(scale, rel=0.35)
+    assert scales[-1] == 0.1

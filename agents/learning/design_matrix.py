@@ -1,0 +1,61 @@
+"""The paper's V: λI plus x·xᵀ for each item in the slates that were learned from."""
+
+from typing import Any
+
+import numpy as np
+
+from agents.learning.estimator import Estimator, inverse
+from agents.learning.fisher_scoring import add_to_inverse
+from popbias_gym._checks import FloatArray, writable
+from popbias_gym._kernel import lean_kernel
+
+
+class DesignMatrix:
+    """V and V⁻¹, kept in step.
+
+    Attributes:
+        matrix: V, shape (P, P); `inverse` likewise.
+        weights: How much each position of the next slate is to count, shape (M,).
+    """
+
+    def __init__(self, slate_size: int, n_parameters: int) -> None:
+        self.matrix, self.inverse = np.eye(n_parameters), np.eye(n_parameters)
+        self.weights = np.ones(slate_size)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(writable(state))
+
+    def add(self, work: FloatArray) -> None:
+        """Add the slate whose features the estimator has left in the first M rows of `work`."""
+        _add_rows(work, self.weights, self.matrix, self.inverse)
+
+    def set_penalties(self, estimator: Estimator, penalties: FloatArray) -> None:
+        """Replace each parameter's λ, here and in the estimator's likelihood."""
+        penalty = np.diag(penalties)
+        observed = self.matrix - estimator.prior_precision if estimator.n_rounds else 0.0
+        self.matrix = observed + penalty
+        self.inverse = inverse(self.matrix)
+        estimator.set_prior(np.zeros(len(penalty)), penalty)
+
+    def slot_blocks(self, width: int) -> FloatArray:
+        """V⁻¹ for the embedding of a whole slate, which all positions share, as (M, M) blocks."""
+        size = len(self.weights)
+        blocks = self.inverse[: size * width, : size * width]
+        return blocks.reshape(size, width, size, width).swapaxes(1, 2)
+
+
+@lean_kernel
+def _add_rows(
+    work: FloatArray, weights: FloatArray, matrix: FloatArray, matrix_inverse: FloatArray
+) -> None:
+    size = len(weights)
+    rows = work[:size]
+    for i in range(size):
+        root = weights[i] ** 0.5
+        for j in range(len(matrix)):
+            rows[i, j] *= root
+        for j in range(len(matrix)):
+            value = rows[i, j]
+            for k in range(len(matrix)):
+                matrix[j, k] += value * rows[i, k]
+    add_to_inverse(matrix_inverse, rows, work[size])

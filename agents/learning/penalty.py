@@ -1,0 +1,60 @@
+"""Choosing the paper's λ, so that the features' units do not matter."""
+
+import numpy as np
+
+from agents.learning.empirical_bayes import Group, learn_scales
+from agents.learning.estimator import Estimator
+from popbias_gym._checks import FloatArray, IntArray
+
+# With features scaled to a root mean square of 1, λ is this × d × `regularisation`, and for φ it
+# is divided by b_max.
+_PENALTY_FACTOR, _LEAST_CAP = 6, 0.2
+# The default λ starts from this `regularisation`, for θ and for φ. That for θ is divided by the
+# features' variance as a share of their mean square, so features far from 0 start with more.
+_FIRST_REGULARISATION, _LEAST_VARYING = np.array([6, 9]), 0.15
+# Regret is least at a λ several times that of empirical Bayes, since shrinking all weights changes
+# few slates while noise in them changes many. So θ keeps its first λ unless empirical Bayes puts it
+# below this share of that. Shrinking φ credits popularity to quality, so its λ is at most this
+# multiple of empirical Bayes'.
+_REJECTED_BELOW, _LARGEST_MULTIPLE = 0.1, 3
+
+
+def choose_penalties(
+    estimator: Estimator,
+    ball: IntArray,
+    means: FloatArray,
+    mean_squares: FloatArray,
+    popularity_cap: float,
+    regularisation: float | None,
+) -> FloatArray:
+    """λ for each parameter, in proportion to its feature's mean square.
+
+    Args:
+        ball: As in `NormBalls`.
+        means: Of the features of one block of ψ; `mean_squares` likewise.
+        regularisation: As in `QPRanker`.
+    """
+    in_phi = ball % 2
+    means, mean_squares = np.tile([means, mean_squares], estimator.n_blocks)
+    bounds = np.array([1, max(popularity_cap, _LEAST_CAP)])[in_phi]
+    unit = _PENALTY_FACTOR * np.bincount(ball)[ball] * mean_squares / bounds
+    if regularisation is not None:
+        return regularisation * unit
+    varying = (1 - means**2 / mean_squares)[in_phi == 0]
+    first = _FIRST_REGULARISATION[in_phi] * unit
+    first[in_phi == 0] /= max(varying.mean() if len(varying) else 1, _LEAST_VARYING)
+    return first * _shares_of_first(estimator, first, in_phi) if estimator.n_rounds else first
+
+
+def _shares_of_first(estimator: Estimator, first: FloatArray, in_phi: IntArray) -> FloatArray:
+    """Each λ as a share of `first`, given the rounds so far."""
+    # Scales are in units of the first prior's, so 1 is typical.
+    (information, shift), unit = estimator.likelihood(), first**-0.5
+    groups = [Group(np.flatnonzero(in_phi == part), 1.0, 1.0) for part in set(in_phi)]
+    scales = np.clip(np.sqrt(first / estimator.prior_precision.diagonal()), 1e-3, 1e3)
+    information = information * np.outer(unit, unit)
+    shares = learn_scales(information, shift * unit, scales, groups) ** -2
+    of_theta = shares[in_phi == 0]
+    if len(of_theta) and np.median(of_theta) >= _REJECTED_BELOW:
+        shares[in_phi == 0] = 1
+    return np.where(in_phi, np.minimum(_LARGEST_MULTIPLE * shares, 1), shares)
