@@ -12,6 +12,7 @@ from popbias_gym.worlds.tastes import ASSUMED_CORRELATION, Tastes, personal_shar
 
 # The list that is judged has this many items, or a tenth of the catalogue if that is less.
 _LIST_LENGTH = 10
+_FEW_LIKES = 100
 
 
 class Notes(NamedTuple):
@@ -113,6 +114,8 @@ def on_likes(held_out: HeldOutRatings, tastes: Tastes, name: str) -> Notes:
         f"Of {counted(n_likes, 'held-out like')}, {own:.1%} are in their user's top {length} "
         f"by quality, and {popular:.1%} in the most popular list of that length."
     ]
+    if n_likes < _FEW_LIKES:
+        sentences.append("So few likes make that a rough test.")
     if own < popular:
         doubt = (
             "quality predicts held-out likes worse than the most popular list does, so "

@@ -7,6 +7,7 @@ import multiprocessing
 import resource
 import tempfile
 import time
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -40,11 +41,11 @@ def main():
         writer = multiprocessing.Process(target=write_ratings, args=(path,))
         writer.start()
         writer.join()
-        for seed in (1000, 1001):
+        for tastes, seed in product(("ratings", "behaviour"), (1000, 1001)):
             wall, cpu = time.perf_counter(), time.process_time()
-            world = popbias_gym.make_world(ratings=path, world_seed=seed)
+            world = popbias_gym.make_world(ratings=path, tastes=tastes, world_seed=seed)
             wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-            print(f"world_seed={seed}: {wall:.2f} s, of which {cpu:.2f} s on the processor")
+            print(f"{tastes}, world_seed={seed}: {wall:.2f} s, {cpu:.2f} s of it on the processor")
     print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GiB")
     print(*world.notes["summary"], sep="\n")
 
