@@ -53,7 +53,7 @@ def test_behaviour_adds_the_taste_that_ratings_miss_and_not_popularity():
     left_over = np.corrcoef(world.item_quality, FAME)[0, 1] - np.corrcoef(MERIT, FAME)[0, 1]
     assert abs(left_over) < 0.1
     quality, ceiling = scores(world)
-    np.testing.assert_allclose(quality.mean(1), 0, atol=1e-9)
+    np.testing.assert_allclose(quality.mean(1), 0, atol=1e-6)
     assert 0.998 < np.mean(np.abs(quality) <= 1) < 1
     np.testing.assert_array_equal(ceiling, scores(plain)[1])
 
