@@ -164,8 +164,13 @@ def softmax(
     """Each position's chance, exp(z_i) / (1 + Σ_j exp(z_j)) (Eq. 1), and what is selected."""
     z = disposition + choice.rank_bias[: len(disposition)]
     probabilities = np.exp(z - np.logaddexp.reduce(z, initial=0.0))
-    position = probabilities.cumsum().searchsorted(draws[0], "right")
-    return probabilities, np.arange(len(z)) == position
+    selected, draw = np.zeros(len(z), bool), draws[0]
+    for position, probability in enumerate(probabilities.tolist()):
+        if draw < probability:
+            selected[position] = True
+            break
+        draw -= probability
+    return probabilities, selected
 
 
 def position_based(
@@ -201,7 +206,7 @@ def grow_popularity(model: Dynamics, items: list[int], draws: FloatArray) -> Non
     for item in items:
         model.selection_counts[item] += 1
         gained[item] = 1
-    model.recent_selections = decay * before + gained
+    model.recent_selections = (decay * before if decay < 1 else before) + gained
     if increments.growth == "log":
         gained = np.log1p(model.recent_selections) - decay * np.log1p(before)
     alpha = increments.own * gained

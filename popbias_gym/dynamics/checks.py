@@ -1,5 +1,6 @@
 """Calling a user's methods, so that any fault names the class, the method and the round."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,8 @@ from popbias_gym._checks import FlagArray, FloatArray
 from popbias_gym._item_values import by_item
 from popbias_gym._limits import MAX_MAGNITUDE
 from popbias_gym.dynamics.base import Dynamics
+
+_STATE = ("world", "selection_counts", "recent_selections", "item_age")
 
 
 class DynamicsError(ValueError):
@@ -25,9 +28,20 @@ def call(
         fault = f"raised {type(error).__name__}: {error}".removesuffix(": ")
         raise _error(model, method, round, fault) from error
     try:
-        return check(result) if check else None
+        return check(result) if check else result
     except ValueError as error:
         raise _error(model, method, round, str(error)) from None
+
+
+def reset(model: Dynamics) -> None:
+    """Call `reset`, and refuse state of the subclass's own that takes a name of the model's."""
+    before = dict(vars(model))
+    call(model, "reset", 0)
+    for name, value in vars(model).items():
+        replaces_state = name in _STATE and value is not before[name]
+        if replaces_state or inspect.isfunction(vars(Dynamics).get(name)):
+            fault = f"left self.{name} set, which hides the model's own; use another name"
+            raise _error(model, "reset", 0, fault)
 
 
 def scores(size: int, result: Any) -> FloatArray:

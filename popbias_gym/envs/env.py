@@ -88,7 +88,7 @@ class PopularityBiasEnv(gym.Env[Observation, Any]):
         self._recipe = recipe if resample_world else {}
         self.action_space = gym.spaces.MultiDiscrete([world.n_items] * world.slate_size)
         labelled = {**world_keywords, "dynamics": self._dynamics and self._dynamics.label}
-        origin.stamp(self.action_space, world, self.reward, self.resample_world, labelled)
+        origin.record(self.action_space, world, self.reward, self.resample_world, labelled)
         self._simulator = self._new_simulator(world, 1)
         self.observation_space: gym.spaces.Dict = observation_space(world)
         self._observer = Observer(self._simulator, self.observation_space)

@@ -44,14 +44,18 @@ class NumpySimulator(Simulator):
         super().__init__(world, n_episodes)
         self._make, self._overrides = dynamics.make, dynamics.overrides
         self._episodes: dict[int, _Episode] = {}
-        self._as_scores = partial(checks.scores, world.n_items)
         self._as_flags = partial(checks.flags, world.n_items)
-        noisy = world.n_items if world.increments.noise else 0
-        self._draws = base.Draws(np.empty(world.slate_size), np.empty(noisy))
+        # The base class's own scores are fresh and sound, so they need no check.
+        own = self._overrides.methods if self._overrides else ()
+        self._as_quality, self._as_popularity = (
+            partial(checks.scores, world.n_items) if name in own else None
+            for name in ("quality", "popularity")
+        )
         self._bind()
 
     def _bind(self) -> None:
-        self._draws = base.Draws(*map(np.array, self._draws))  # They may be unpickled read-only.
+        noisy = self.world.n_items if self.world.increments.noise else 0
+        self._draws = base.Draws(np.empty(self.world.slate_size), np.empty(noisy))
         self._next_users = partial(in_turn, *self._arrivals(slice(None), self.users), self.users)
         self._draw_new_items = self._new_items(slice(None)) if self.world.item_lifetime else None
 
@@ -92,7 +96,7 @@ class NumpySimulator(Simulator):
             model.world, model.round = self.world, 0
             model.rng = np.random.default_rng([self.clocks.item(episode, 0), _STREAM])
             _start_from(model, history, counts, popularity)
-            checks.call(model, "reset", 0)
+            checks.reset(model)
             if history is not None:
                 as_flags = partial(checks.flags, len(history.user))
                 ids = history.user.copy(), history.item.copy()
@@ -142,8 +146,8 @@ class NumpySimulator(Simulator):
         if side not in episode.scores:
             model, user = episode.models[side], episode.user
             episode.scores[side] = (
-                checks.call(model, "quality", number, user, check=self._as_scores),
-                checks.call(model, "popularity", number, user, check=self._as_scores),
+                checks.call(model, "quality", number, user, check=self._as_quality),
+                checks.call(model, "popularity", number, user, check=self._as_popularity),
             )
         return episode.scores[side]
 

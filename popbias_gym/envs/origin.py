@@ -18,7 +18,7 @@ VERSION = 1
 ATTRIBUTE = "popbias_origin"
 
 
-def stamp(
+def record(
     space: Space[Any], world: World, reward: str, resampled: bool, keywords: Mapping[str, Any]
 ) -> None:
     """Record on `space` the world that `keywords` made, and the reward."""

@@ -81,7 +81,7 @@ def make_vector_env(
 class PopularityBiasVectorEnv(VectorEnv):
     """Episodes in one world, identical to those of `SyncVectorEnv` at the same seeds.
 
-    Make it with `gym.make_vec`. `single` lends its world, spaces and settings, and is never run.
+    Make it with `gym.make_vec`. `single` supplies its world, spaces and settings, and is never run.
     """
 
     spec: Any = SpecAttribute()

@@ -52,7 +52,6 @@ class Ranker(ABC):
     _underway = False
     # The rounds of this episode, from 0, in which the ranker has itself repaired a model's slate.
     _repaired_rounds: Sequence[int] = ()
-    _trusted_context: object = object()
     # For a ranker that needs the world: the present round, in `run_episode` or under a `Dynamics`.
     _read_truth: Callable[[], Truth] | None = None
     # It is refused under a subclass of `Dynamics` that overrides one of these methods.

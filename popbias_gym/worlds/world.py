@@ -261,10 +261,6 @@ class World(Rules, Frozen):
         return self._choice_model(self.rank_bias)
 
     @property
-    def _choice(self) -> ChoiceModel:
-        return self.choice_model
-
-    @property
     def problem(self) -> Problem:
         """What a ranker may know of this world; a fresh copy each time."""
         return Problem(

@@ -194,6 +194,13 @@ def test_a_fault_names_the_class_the_method_and_the_round(method, result, messag
         run_episode(MyopicRanker(), env.unwrapped.world, 0, dynamics=kind)
 
 
+@pytest.mark.parametrize("name", ["recent_selections", "quality"])
+def test_state_may_not_hide_the_models_own(name):
+    kind = type("Mine", (Dynamics,), {"reset": lambda self: setattr(self, name, [])})
+    with pytest.raises(ValueError, match=f"^Mine.reset, before round 1, left self.{name} set"):
+        started(dynamics=kind)
+
+
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [

@@ -18,6 +18,7 @@ CHANGING = {"scenario": "trending", "choice": "position", "candidates": 4}
         {"resample_world": True},
         {"horizon": 1},
         CHANGING,
+        {"dynamics": "releases"},
     ],
 )
 def test_it_gives_what_dummy_vec_env_gives(make, small, keywords):
