@@ -170,7 +170,9 @@ def _rival_slates(
     """For each user and each of `items`, the best slate that leaves the item out."""
     slates = np.empty((len(available), len(items), model.slate_size), np.int64)
     utility, disposition = (np.ascontiguousarray(part, np.float64) for part in present)
-    _fill_rival_slates(model, utility, disposition, available.copy(), items.astype(np.int64), slates)
+    _fill_rival_slates(
+        model, utility, disposition, available.copy(), items.astype(np.int64), slates
+    )
     shown = np.moveaxis(slates, 2, 0).copy()
     users = np.arange(len(available))[:, None]
     real = available[users, shown] & (shown != items)

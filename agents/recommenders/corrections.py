@@ -148,6 +148,15 @@ class DScale(Correction):
         super().__init__(recommender)
         self.exponent = None if exponent is None else _checks.number("exponent", exponent, 0, 10)
 
+    @classmethod
+    def suggest(cls, trial: Any) -> dict[str, Any]:
+        """The search space for tuning."""
+        return {"exponent": trial.suggest_float("exponent", 0, 1)}
+
+    @staticmethod
+    def _default_settings() -> dict[str, Any]:
+        return {"exponent": 0.2}
+
     def _forget(self) -> None:
         super()._forget()
         self._counts = np.empty(0)
@@ -169,13 +178,27 @@ class FPC(Correction):
     """False positive correction: 1 − (1 − score) / Π(1 − examination) (Zhu and others, 2021).
 
     The product is over the times that this user was shown the item since last selecting it.
+
+    Args:
+        recommender: The one to correct.
+        strength: Scales each examination. The published 1 assumes that a user who has seen an
+            item and passed it over will never select it.
     """
 
     _stage = 1
 
+    def __init__(self, recommender: Recommender, *, strength: float = 1.0) -> None:
+        self.strength = _checks.number("strength", strength, 0, 1)
+        super().__init__(recommender)
+
+    @classmethod
+    def suggest(cls, trial: Any) -> dict[str, Any]:
+        """The search space for tuning."""
+        return {"strength": trial.suggest_float("strength", 0.01, 1, log=True)}
+
     def _forget(self) -> None:
         super()._forget()
-        self._passed_over = PassedOver()
+        self._passed_over = PassedOver(self.strength)
 
     def _read(self, news: Log) -> None:
         self._passed_over.add(news)
@@ -218,6 +241,11 @@ class FairCo(_GroupCorrection):
         super().__init__(recommender)
         self.gain = _checks.number("gain", gain, 0)
 
+    @classmethod
+    def suggest(cls, trial: Any) -> dict[str, Any]:
+        """The search space for tuning."""
+        return {"gain": trial.suggest_float("gain", 1e-6, 0.1, log=True)}
+
     def _refit(self, log: Log) -> None:
         super()._refit(log)
         self._members = np.array([self._head, ~self._head], np.float64)
@@ -259,6 +287,11 @@ class XQuad(_GroupCorrection):
     def __init__(self, recommender: Recommender, *, diversity: float = 0.5) -> None:
         super().__init__(recommender)
         self.diversity = _checks.number("diversity", diversity, 0, 1)
+
+    @classmethod
+    def suggest(cls, trial: Any) -> dict[str, Any]:
+        """The search space for tuning."""
+        return {"diversity": trial.suggest_float("diversity", 0, 1)}
 
     def _refit(self, log: Log) -> None:
         super()._refit(log)

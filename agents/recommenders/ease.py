@@ -34,6 +34,11 @@ class EASE(Recommender):
         self.regularisation = _checks.number("regularisation", regularisation, 0.1)
         self.max_items = _checks.whole_number("max_items", max_items, 1, 20_000)
 
+    @classmethod
+    def suggest(cls, trial: Any) -> dict[str, Any]:
+        """The search space for tuning."""
+        return {"regularisation": trial.suggest_float("regularisation", 0.1, 3000, log=True)}
+
     def fit(self, log: Log) -> None:
         from scipy.linalg.lapack import spotrf, spotri
 

@@ -6,10 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.recommenders.factors import Adam, Factors
+from agents.recommenders.unselected import Negatives
 from popbias_gym import Log, Problem, Recommender, _checks
-from popbias_gym._checks import FeatureArray, IntArray
+from popbias_gym._checks import FeatureArray, FlagArray, IntArray
 
 _INITIAL_SPREAD = 0.03
+# The most selections in an epoch of a continued fit is the larger of these: a number, and one for
+# each user and item. Without a limit, a run's time would grow with the square of its rounds.
+_EPOCH_SIZE, _EPOCH_SIZE_EACH = 10_000, 5
 
 
 class Training(NamedTuple):
@@ -19,12 +23,15 @@ class Training(NamedTuple):
         factors: The length of each user's and item's vector.
         epochs: Passes over the selections, in each fit.
         batches: Minibatches in each epoch.
-        negatives: Unselected rows drawn for each selection, in each epoch.
+        negatives: Negative examples drawn for each selection, in each epoch.
         learning_rate: Adam's.
         regularisation: λ, in the summed loss + λ/2 × the squared vectors.
         bias_regularisation: The same for the items' biases; None for no biases at all.
         weight_decay: A further λ on the vectors, which counts against the mean loss.
-        continued: Whether a fit starts from the last one's weights, or from fresh ones.
+        continued: Whether a fit starts from the last one's weights, or from fresh ones. In a long
+            run, each epoch of a continued fit takes a random sample of the selections.
+        random_negatives: The share of negatives that are random items. The others were shown and
+            not selected.
     """
 
     factors: int = 8
@@ -36,6 +43,7 @@ class Training(NamedTuple):
     bias_regularisation: float | None = 1.5
     weight_decay: float = 0.0
     continued: bool = True
+    random_negatives: float = 0.0
 
     def changed(self, changes: dict[str, Any]) -> "Training":
         """A copy with these settings, checked."""
@@ -47,7 +55,7 @@ class Training(NamedTuple):
             elif isinstance(usual, int):
                 value = _checks.whole_number(name, value, 1, 10_000)
             elif value is not None or name != "bias_regularisation":
-                value = _checks.number(name, value, 0, 1e6)
+                value = _checks.number(name, value, 0, 1 if name == "random_negatives" else 1e6)
             checked[name] = value
         return self._replace(**checked)
 
@@ -74,6 +82,34 @@ class FactorRecommender(Recommender):
         super().__init__(env, refit_every=refit_every, seed=seed)
         self.training = self.training.changed(settings)
 
+    @classmethod
+    def suggest(cls, trial: Any) -> dict[str, Any]:
+        """The search space for tuning. A fit's steps stay fixed, which bounds a trial's time."""
+        settings = {
+            "factors": trial.suggest_int("factors", 2, 128, log=True),
+            "continued": trial.suggest_categorical("continued", [True, False]),
+            "negatives": trial.suggest_int("negatives", 1, 10, log=True),
+            "random_negatives": trial.suggest_categorical("random_negatives", [0.0, 0.5, 1.0]),
+            "learning_rate": trial.suggest_float("learning_rate", 0.01, 0.1, log=True),
+            "regularisation": trial.suggest_float("regularisation", 0.3, 30, log=True),
+        }
+        biases = trial.suggest_categorical("bias_regularisation", [None, 1.5, 15.0])
+        return settings | {"bias_regularisation": biases}
+
+    @classmethod
+    def _default_settings(cls) -> dict[str, Any]:
+        return cls.training._asdict()
+
+    @staticmethod
+    def _second_trial() -> dict[str, Any]:
+        """The form in which these methods were published, which few random trials come near."""
+        return {
+            "factors": 100,
+            "continued": False,
+            "regularisation": 2.0,
+            "bias_regularisation": None,
+        }
+
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         super().reset(problem, rng)
         self._factors = None
@@ -82,20 +118,30 @@ class FactorRecommender(Recommender):
         log.check_ids()
         training, last = self.training, self._factors
         selected = np.flatnonzero(log.selected)
-        n_samples = self._prepare(log)
+        negatives = Negatives(log, self._passed_over(log), training.random_negatives, self.rng)
+        n_samples = self._prepare(log, len(selected))
         if last is None or last.shape != (log.n_users, log.n_items) or not training.continued:
             self._initialise(log)
+            usual = max(_EPOCH_SIZE, _EPOCH_SIZE_EACH * (log.n_users + log.n_items))
+            self._epoch_size = max(len(selected), usual)
         for _ in range(training.epochs):
-            order = self.rng.permutation(selected)
+            if len(selected) <= self._epoch_size:
+                order = self.rng.permutation(selected)
+            else:
+                order = self.rng.choice(selected, self._epoch_size, replace=False)
             for batch in np.array_split(order, min(training.batches, len(order))):
-                self._step(self._add_batch(log, batch), n_samples)
+                self._step(self._add_batch(log, batch, negatives), n_samples)
+
+    def _passed_over(self, log: Log) -> FlagArray:
+        """The rows that may serve as negatives."""
+        return ~log.selected
 
     @abstractmethod
-    def _prepare(self, log: Log) -> int:
+    def _prepare(self, log: Log, n_selected: int) -> int:
         """Get ready for a fit, and return the number of terms in the summed loss."""
 
     @abstractmethod
-    def _add_batch(self, log: Log, selected: IntArray) -> int:
+    def _add_batch(self, log: Log, selected: IntArray, negatives: Negatives) -> int:
         """Add the gradient of these selected rows and their negatives; return how many terms."""
 
     def _initialise(self, log: Log) -> None:

@@ -5,6 +5,7 @@ import inspect
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from types import ModuleType
 from typing import Any
@@ -30,6 +31,43 @@ _IMPLICIT_MODELS: dict[str, tuple[str, str, dict[str, Any]]] = {
 _RATING_MODELS = {
     *("BaselineOnly", "FM", "GCMC", "GlobalAvg", "ItemKNN", "MF", "NMF", "PMF", "UserKNN"),
 }
+# What tuning searches, on a logarithmic scale, for each keyword that a named model takes.
+_RANGES: dict[str, tuple[float, float]] = {
+    **dict.fromkeys(("factors", "k"), (2, 128)),
+    "K": (5, 500),
+    "regularization": (0.001, 100.0),
+    "lambda_reg": (0.0001, 1.0),
+    "lamb": (0.1, 3000.0),
+    "learning_rate": (0.001, 1.0),
+}
+
+
+class _NamedModel:
+    """The factory of an adapter around a library's class, with these settings unless tuned."""
+
+    def __init__(self, adapter: Any, model_class: type, settings: dict[str, Any]) -> None:
+        self._adapter, self._model_class, self._settings = adapter, model_class, settings
+        if self._default_settings():
+            self.suggest = self._suggest
+
+    def __call__(self, **settings: Any) -> Any:
+        made = self._adapter(partial(self._model_class, **self._settings | settings))
+        made._factory = self
+        return made
+
+    def _default_settings(self) -> dict[str, Any]:
+        # Implicit's compiled classes have no signature, but every model keeps its keywords.
+        with suppress(Exception), threadpool_limits(1, "blas"):
+            model = self._model_class(**self._settings)
+            return {name: getattr(model, name) for name in _RANGES if hasattr(model, name)}
+        return {}
+
+    def _suggest(self, trial: Any) -> dict[str, Any]:
+        settings = {}
+        for name in self._default_settings():
+            draw = trial.suggest_int if isinstance(_RANGES[name][0], int) else trial.suggest_float
+            settings[name] = draw(name, *_RANGES[name], log=True)
+        return settings
 
 
 class LibraryRecommender(Recommender):
@@ -118,7 +156,7 @@ class Implicit(LibraryRecommender):
             _checks.one_of("implicit model", name, _IMPLICIT_MODELS)
         ]
         model_class = getattr(_library(f"implicit.{module}"), model)
-        return cls(partial(model_class, **settings))
+        return _NamedModel(cls, model_class, settings)()
 
     def _train(self, model: Any, log: Log, seed: int) -> None:
         with warnings.catch_warnings():
@@ -167,7 +205,9 @@ class Cornac(LibraryRecommender):
         model_class = models[_checks.one_of("Cornac model", name, models)]
         parameters = inspect.signature(model_class).parameters
         settings = {"verbose": False, "seed": 0}
-        return cls(partial(model_class, **{k: v for k, v in settings.items() if k in parameters}))
+        return _NamedModel(
+            cls, model_class, {k: v for k, v in settings.items() if k in parameters}
+        )()
 
     def _train(self, model: Any, log: Log, seed: int) -> None:
         users, items = log.selections.nonzero()

@@ -4,7 +4,7 @@ import numpy as np
 
 from agents.recommenders.factor_recommender import FactorRecommender, Training
 from agents.recommenders.factors import sigmoid
-from agents.recommenders.unselected import negative_rows
+from agents.recommenders.unselected import Negatives
 from popbias_gym import Log
 from popbias_gym._checks import FeatureArray, FlagArray, FloatArray, IntArray
 
@@ -26,29 +26,21 @@ class MF(FactorRecommender):
     def score(self, user: int) -> FloatArray:
         return sigmoid(self._logits_of(user).astype(np.float64))
 
-    def _prepare(self, log: Log) -> int:
-        rows, items = negative_rows(log, self._negatives(log), self.rng)
-        # Side by side and small, as they are read in random order.
-        self._pairs: np.ndarray = np.stack([log.user[rows], items], 1, dtype=np.int32)
-        self._labels = 1 / np.maximum(self._propensities(log), _LEAST_PROPENSITY)
-        return int(log.selected.sum()) * (1 + self.training.negatives)
+    def _prepare(self, log: Log, n_selected: int) -> int:
+        self._mean_examination = log.examination.mean()
+        return n_selected * (1 + self.training.negatives)
 
-    def _negatives(self, log: Log) -> FlagArray:
-        return ~log.selected
+    def _propensities(self, log: Log, rows: IntArray) -> FeatureArray:
+        return np.full(len(rows), self._mean_examination)
 
-    def _propensities(self, log: Log) -> FeatureArray:
-        return np.full_like(log.examination, log.examination.mean())
-
-    def _add_batch(self, log: Log, selected: IntArray) -> int:
-        negatives = self._pairs
-        if len(negatives):
-            drawn = self.rng.integers(len(negatives), size=len(selected) * self.training.negatives)
-            negatives = negatives.take(drawn, axis=0)
-        users: IntArray = np.append(log.user[selected], negatives[:, 0])
-        items: IntArray = np.append(log.item[selected], negatives[:, 1])
+    def _add_batch(self, log: Log, selected: IntArray, negatives: Negatives) -> int:
+        users, items = log.user[selected], log.item[selected]
+        other_users, other_items = negatives.for_anyone(users, self.training.negatives)
+        users, items = np.append(users, other_users), np.append(items, other_items)
+        labels = 1 / np.maximum(self._propensities(log, selected), _LEAST_PROPENSITY)
         slopes = sigmoid(self._logits(users, items))
         positive = slopes[: len(selected)]
-        positive[:] = (positive - self._labels[selected]) * (positive < _SUREST)
+        positive[:] = (positive - labels) * (positive < _SUREST)
         self._add_gradient(users, items, slopes)
         return len(users)
 
@@ -58,8 +50,8 @@ class IPSMF(MF):
 
     training = Training(regularisation=5.0)
 
-    def _negatives(self, log: Log) -> FlagArray:
+    def _passed_over(self, log: Log) -> FlagArray:
         return ~log.selected & (log.examination > 0)
 
-    def _propensities(self, log: Log) -> FeatureArray:
-        return log.examination
+    def _propensities(self, log: Log, rows: IntArray) -> FeatureArray:
+        return log.examination[rows]

@@ -59,6 +59,20 @@ class BayesianMF(Recommender):
         self.fixed_likes = _checks.flag("fixed_likes", fixed_likes)
         self._forget()
 
+    @classmethod
+    def suggest(cls, trial: Any) -> dict[str, Any]:
+        """The search space for tuning."""
+        fixed_likes = trial.suggest_categorical("fixed_likes", [False, True])
+        return cls._suggest_common(trial) | {"fixed_likes": fixed_likes}
+
+    @staticmethod
+    def _suggest_common(trial: Any) -> dict[str, Any]:
+        return {
+            "factors": trial.suggest_int("factors", 1, 12, log=True),
+            "exploration": trial.suggest_float("exploration", 0, 4),
+            "tail_lift": trial.suggest_float("tail_lift", 0, 0.6),
+        }
+
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         super().reset(problem, rng)
         self._forget()

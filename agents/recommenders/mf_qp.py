@@ -53,6 +53,12 @@ class QPMF(BayesianMF):
         )
         self.ceiling_spread = _checks.number("ceiling_spread", ceiling_spread, 0.001, 100)
 
+    @classmethod
+    def suggest(cls, trial: Any) -> dict[str, Any]:
+        """The search space for tuning."""
+        spread = trial.suggest_float("ceiling_spread", 0.1, 2, log=True)
+        return cls._suggest_common(trial) | {"ceiling_spread": spread}
+
     def _prior(self, log: Log, evidence: Evidence) -> Posterior:
         self._common_ceiling = _FIRST_SHARE * self.problem.popularity_cap
         self.ceilings = np.full(log.n_items, self._common_ceiling, np.float32)

@@ -1,5 +1,8 @@
 """The items that were shown and not selected: as negative examples, and user by user."""
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 
 from popbias_gym import Log
@@ -16,21 +19,72 @@ def negative_rows(
     """The flagged rows and their items, followed by those assumed for a ratings file's rows."""
     rows = np.flatnonzero(flags)
     rated = np.flatnonzero(log.position < 0).repeat(_ASSUMED_FOR_EACH_RATING)
+    if not len(rated):
+        return rows, log.item[rows]
     assumed = rng.integers(log.n_items, size=len(rated))
     return np.append(rows, rated), np.append(log.item[rows], assumed)
 
 
-class PassedOver:
-    """For each user and item, Π(1 − examination) over the showings since the last selection."""
+class Negatives:
+    """Draws negative examples: some of them random items, and the others from the flagged rows."""
 
-    def __init__(self) -> None:
+    def __init__(
+        self, log: Log, flags: FlagArray, random_share: float, rng: np.random.Generator
+    ) -> None:
+        self._log, self._random_share, self._rng = log, random_share, rng
+        if random_share < 1:
+            rows, items = negative_rows(log, flags, rng)
+            # Side by side and small, as they are read in random order.
+            self._pairs = np.empty((len(rows), 2), np.int32)
+            self._pairs[:, 0], self._pairs[:, 1] = log.user[rows], items
+
+    def for_anyone(self, users: IntArray, each: int) -> tuple[IntArray, IntArray]:
+        """The users and items of `each` examples for each of `users`; rows may be anyone's."""
+        n_random = round(self._random_share * each * len(users))
+        n_rows = each * len(users) - n_random
+        pairs: np.ndarray = np.empty((0, 2), np.int32)
+        if n_rows and len(self._pairs):
+            pairs = self._pairs.take(self._rng.integers(len(self._pairs), size=n_rows), axis=0)
+        items: Any = self._rng.integers(self._log.n_items, size=n_random)
+        return np.append(pairs[:, 0], np.resize(users, n_random)), np.append(pairs[:, 1], items)
+
+    def for_each(self, users: IntArray, each: int) -> IntArray:
+        """Items of shape (each, users), from that user's own rows; random if there are none."""
+        items = self._rng.integers(self._log.n_items, size=(each, len(users)))
+        if self._random_share < 1:
+            starts, own = self._by_user
+            first, count = starts[users], starts[users + 1] - starts[users]
+            is_own = (self._rng.random(items.shape) >= self._random_share) & (count > 0)
+            places = first + (count * self._rng.random(items.shape)).astype(np.int64)
+            items[is_own] = own[places[is_own]]
+        return items
+
+    @cached_property
+    def _by_user(self) -> tuple[IntArray, IntArray]:
+        """Where each user's items start, shape (users + 1,), and all the items in that order."""
+        users, items = self._pairs.T
+        starts = np.append(0, np.bincount(users, minlength=self._log.n_users).cumsum())
+        return starts, items[np.argsort(users, kind="stable")]
+
+
+class PassedOver:
+    """For each user and item, Π(1 − examination) over the showings since the last selection.
+
+    Args:
+        strength: Scales each examination.
+    """
+
+    def __init__(self, strength: float = 1.0) -> None:
+        self._strength = strength
         self._overlooked: dict[int, dict[int, float]] = {}
 
     def add(self, rows: Log) -> None:
         columns = (rows.user, rows.item, rows.selected, rows.examination)
         for user, item, selected, seen in zip(*(each.tolist() for each in columns), strict=True):
             chances = self._overlooked.setdefault(user, {})
-            chances[item] = 1.0 if selected else chances.get(item, 1.0) * (1 - seen)
+            chances[item] = (
+                1.0 if selected else chances.get(item, 1.0) * (1 - self._strength * seen)
+            )
 
     def of_user(self, user: int) -> tuple[IntArray, FloatArray]:
         """The items shown to the user, and the chance that each was never looked at."""

@@ -27,7 +27,7 @@ from popbias_gym.ranking.factories import Factory, Settings
 DEFAULT_SEEDS = 2
 MAX_TRIALS = 1_000
 
-# The first batch holds the defaults and random settings.
+# The first batch holds the defaults, a built-in ranker's published settings, and random ones.
 _FIRST_BATCH = 6
 # Each later batch is of 2 trials, or this share of those before it if that is more.
 _BATCH_SHARE = 1 / 8
@@ -82,6 +82,11 @@ class Search:
         return [Request(key, settings, number, tuned) for key in keys]
 
     def _sample(self, number: int, earlier: Sequence[Trial]) -> tuple[Settings, Tuned]:
+        published = getattr(factories.innermost(self._factory), "_second_trial", None)
+        if number == 1 and published:
+            with suppress(Exception):  # A subclass may have another search space.
+                parameters = factories.default_settings(self._factory) | published()
+                return replayed(self._factory, parameters)
         with _quiet_optuna() as optuna:
             sampler = optuna.samplers.TPESampler(
                 n_startup_trials=1,

@@ -8,8 +8,10 @@ import pytest
 
 import agents
 from agents import RandomRanker
-from popbias_gym import PopularityBiasEnv, World, make_world
+from popbias_gym import PopularityBiasEnv, World, benchmark, make_world
+from popbias_gym.benchmarking.tuning import replayed
 from popbias_gym.ranking.episode import run_episode
+from popbias_gym.ranking.factories import default_settings
 from popbias_gym.ranking.registry import resolve
 from popbias_gym.worlds.history import History
 
@@ -79,3 +81,19 @@ def test_it_learns_from_the_rows_of_a_ratings_file(name, small_problem):
     assert scores[3] > scores[np.arange(30) % 3 > 0].max()
     with pytest.raises(ValueError, match="user=30"):
         ranker.score(30)
+
+
+@pytest.mark.parametrize("name", [*OWN, *CORRECTED, "pd+dscale", "implicit:bpr+fpc", "cornac:MF"])
+def test_its_search_space_holds_its_defaults_and_every_trial_runs(name):
+    pytest.importorskip("optuna")
+    for library in {"implicit", "cornac"} & {name.partition(":")[0]}:
+        pytest.importorskip(library)
+    factory = resolve(name).ranker
+    defaults = default_settings(factory)
+    settings, _ = replayed(factory, defaults)
+    assert settings
+    assert settings.items() <= defaults.items()
+    results = benchmark(name, **SMALL, horizon=8, seeds=1, tune=7, tune_seeds=1, progress=False)
+    assert results.notices == []
+    assert len({str(one) for one in results.tuning.settings}) == 7
+    assert results.summary.note.tolist() == [""]

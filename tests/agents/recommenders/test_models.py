@@ -6,6 +6,7 @@ from scipy.special import expit
 
 from agents import EASE, IPSMF, MF, PD, QPMF, BayesianMF
 from agents.recommenders.factors import Adam
+from agents.recommenders.unselected import Negatives
 from agents.recommenders.variational import Posterior
 
 
@@ -55,8 +56,7 @@ def test_pd_descends_its_loss(small_problem, log_of):
     users, items = model._factors.users, model._factors.items
     for side, seed in ((users, 1), (items, 2)):
         side.weights[:] = np.random.default_rng(seed).normal(size=side.weights.shape)
-    model.rng = np.random.default_rng(3)
-    model._add_batch(log, np.arange(3))
+    model._add_batch(log, np.arange(3), Negatives(log, ~log.selected, 1, np.random.default_rng(3)))
     negatives = np.random.default_rng(3).integers(4, size=(5, 3))[1:]
 
     def loss(vectors):
@@ -128,3 +128,29 @@ def test_a_log_of_another_size_starts_afresh(kind, small_problem, log_of):
     assert np.isfinite(model.score(2999)).sum() == 400
     with pytest.raises(ValueError, match="the log's user=3000"):
         model.fit(log_of((3000, 400), [3000], [1], [1]))
+
+
+@pytest.mark.parametrize("share", [0, 0.5, 1])
+def test_so_many_negatives_are_random_items(log_of, share):
+    # Users 0 and 1 have passed over items 0 and 1, and user 2 nothing.
+    log = log_of((3, 1000), [0, 1, 1, 2], [0, 1, 5, 5], [0, 0, 1, 1])
+    negatives = Negatives(log, ~log.selected, share, np.random.default_rng(0))
+    users, items = negatives.for_anyone(np.arange(3), 1000)
+    assert np.mean((users != items) | (users == 2)) == pytest.approx(share, abs=0.01)
+    is_random = negatives.for_each(np.arange(3), 2000) != np.arange(3)
+    assert is_random.mean(0) == pytest.approx([share, share, 1], abs=0.03)
+
+
+@pytest.mark.parametrize(("continued", "expected"), [(True, 10_000), (False, 30_000)])
+def test_a_continued_fit_does_not_grow_with_the_log(small_problem, log_of, continued, expected):
+    class Counting(MF):
+        def _add_batch(self, log, selected, negatives):
+            seen.extend(selected.tolist())
+            return super()._add_batch(log, selected, negatives)
+
+    model = Counting(small_problem(2, 4), epochs=1, continued=continued)
+    for size in (10, 30_000):
+        seen = []
+        model.fit(log_of((2, 4), np.arange(size) % 2, np.arange(size) % 4, np.ones(size)))
+    assert len(set(seen)) == len(seen) == expected
+    assert np.mean(seen) == pytest.approx(15_000, rel=0.03)
