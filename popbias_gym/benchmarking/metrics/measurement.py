@@ -73,10 +73,16 @@ def measure(log: RunLog) -> Measurement:
         "regret_first_half": log.regret[: horizon // 2].sum(),
         "regret_second_half": log.regret[horizon // 2 :].sum(),
         "mean_reward": log.reward.mean(),
-        "aclt": rounds["aplt"].mean(),
+        "aclt": ratio(rounds["aplt"].sum(), (rounds["shown"] > 0).sum()),
+        "ndcg": np.nan if log.ndcg is None else _mean_of_numbers(log.ndcg),
     }
     values = {name: float(totals.get(name, np.nan)) for name in METRICS}
     return Measurement(values, {"round": ends, **curves}, groups)
+
+
+def _mean_of_numbers(values: FloatArray) -> float:
+    numbers = values[~np.isnan(values)]
+    return numbers.mean() if len(numbers) else np.nan
 
 
 def _rounds(log: RunLog) -> Rounds:

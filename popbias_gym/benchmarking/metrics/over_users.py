@@ -6,16 +6,15 @@ Shapes are as in `over_items.py`. `user` (T,) holds the user of each round, numb
 import math
 
 import numpy as np
-from scipy import sparse
 from scipy.special import rel_entr
 
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
+from popbias_gym._kernel import lean_kernel
 
 NO_GROUP, NICHE, MIDDLE, MAINSTREAM = range(-1, 3)
 
 # Overlaps lie in [0, 1], so a mean over this many pairs has a standard error of 0.005 at most.
 MAX_PAIRS = 10_000
-_NUMBERS_AT_ONCE = 500_000
 
 
 def totals_by_user(user: IntArray, values: IntArray) -> IntArray:
@@ -76,27 +75,52 @@ def mean_overlap(user: IntArray, chosen: IntArray, ends: IntArray) -> FloatArray
     rounds, positions = np.nonzero(chosen >= 0)
     n_items = max(chosen.max(), 0) + 1
     cells, first = np.unique(user[rounds] * n_items + chosen[rounds, positions], return_index=True)
-    # Each entry is the number of windows at whose end the user holds the item. The smaller of two
-    # users' entries then describes their intersection, and the larger their union.
-    windows = len(ends) - ends.searchsorted(rounds[first], side="right")
-    held = sparse.csr_array((windows, np.divmod(cells, n_items)), shape=(len(users), n_items))
+    starts = cells.searchsorted(np.arange(len(users) + 1) * n_items)
+    windows = ends.searchsorted(rounds[first], side="right")
     pairs, total = np.array(user_pairs(len(users))), np.zeros(len(ends))
-    step = max(1, _NUMBERS_AT_ONCE // max(len(ends), held.nnz // len(users)))
-    for start in range(0, pairs.shape[1], step):
-        one, other = (held[side] for side in pairs[:, start : start + step])
-        common = one.minimum(other)
-        overlapping = np.diff(common.indptr) > 0
-        union = _sizes(one.maximum(other)[overlapping], len(ends))
-        total += (_sizes(common[overlapping], len(ends)) / np.maximum(union, 1)).sum(1)
+    _add_overlaps(
+        pairs, starts, cells % n_items, windows, np.zeros((2, len(ends)), np.int64), total
+    )
     return total / pairs.shape[1]
 
 
-def _sizes(held: sparse.csr_array, n_windows: int) -> IntArray:
-    """The size of each row's set at the end of each window, shape (windows, rows)."""
-    n_rows = held.shape[0]
-    rows = np.repeat(np.arange(n_rows), np.diff(held.indptr))
-    added = np.bincount((n_windows - held.data) * n_rows + rows, minlength=n_windows * n_rows)
-    return added.reshape(n_windows, n_rows).cumsum(0)
+@lean_kernel
+def _add_overlaps(
+    pairs: IntArray,
+    starts: IntArray,
+    items: IntArray,
+    windows: IntArray,
+    added: IntArray,
+    total: FloatArray,
+) -> None:
+    """Add each pair's Jaccard index at the end of each window to `total`.
+
+    Args:
+        items: Each user's selections in order of id, from that user's place in `starts`.
+        windows: The window in which each was first made.
+        added: Zeros, for the items that join an intersection and either set in each window.
+    """
+    for pair in range(pairs.shape[1]):
+        one, one_end = starts[pairs[0, pair]], starts[pairs[0, pair] + 1]
+        other, other_end = starts[pairs[1, pair]], starts[pairs[1, pair] + 1]
+        here, there, n_common = one, other, 0
+        while here < one_end and there < other_end:
+            left, right = items[here], items[there]
+            if left == right:
+                added[0, max(windows[here], windows[there])] += 1
+                n_common += 1
+            here, there = here + (left <= right), there + (right <= left)
+        if not n_common:
+            continue
+        for here in range(one, one_end):
+            added[1, windows[here]] += 1
+        for there in range(other, other_end):
+            added[1, windows[there]] += 1
+        common = both = 0
+        for window in range(len(total)):
+            common, both = common + added[0, window], both + added[1, window]
+            total[window] += common / max(both - common, 1)
+            added[0, window] = added[1, window] = 0
 
 
 def taste_groups(user: IntArray, item: IntArray, has_arrived: FlagArray) -> IntArray:

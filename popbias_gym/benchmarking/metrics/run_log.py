@@ -34,6 +34,7 @@ class RunLog:
             shape (T, M), with −1 in the other positions.
         expected_utility: Of each round's slate, shape (T,). `regret`, `reward` and `repaired` are
             likewise those of the env's step.
+        ndcg: Of each round's slate, on the user's true qualities; NaN if none is above 0.
         item_quality: Each item's quality for the average user, shape (I,).
         item_arrival: The index of the first round in which each item was there, shape (I,).
         item_departure: The index of the first round without it, or T if it stayed, shape (I,).
@@ -55,6 +56,7 @@ class RunLog:
     item_arrival: IntArray
     item_departure: IntArray
     history: History | None
+    ndcg: FloatArray | None = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -80,6 +82,7 @@ class RunLog:
             regret=episode.regret,
             reward=episode.reward,
             repaired=episode.repaired,
+            ndcg=episode.ndcg,
             item_quality=episode.item_quality,
             item_arrival=episode.item_arrival,
             item_departure=departure,

@@ -14,12 +14,13 @@ from popbias_gym import RunLog
 from popbias_gym.benchmarking.metrics import over_users
 from popbias_gym.benchmarking.metrics.measurement import measure
 from popbias_gym.benchmarking.metrics.over_items import popularity_classes
+from popbias_gym.model.choice import CHOICE_MODELS
 from popbias_gym.worlds.history import History
 
 
 def world(n_users, choice="position", decay=1):
-    examination = np.array([1, 0.5]) if choice == "position" else None
-    return SimpleNamespace(n_users=n_users, choice=choice, examination=examination, decay=decay)
+    model = CHOICE_MODELS[choice].from_rules(np.zeros(2), np.array([1, 0.5]), 0, False)
+    return SimpleNamespace(n_users=n_users, choice_model=model, decay=decay)
 
 
 def history(user, item, selected):
@@ -38,6 +39,7 @@ SMALL = RunLog(
     regret=np.array([1, 2, -1, 4.5]),
     reward=np.array([1.0, 2, 0, 1]),
     repaired=np.array([False, False, True, False]),
+    ndcg=np.array([1, np.nan, 0.5, 0]),
     item_quality=np.array([0.5, 0.4, 0.3, 0.2, 0.1]),
     item_arrival=np.zeros(5, int),
     item_departure=np.full(5, 4),
@@ -70,6 +72,8 @@ def test_every_total_of_a_run_worked_by_hand():
             "welfare_niche": 1.5,
             "welfare_middle": 7,
             "welfare_mainstream": 2,
+            "ndcg": (1 + 0.5 + 0) / 3,
+            "aclt": 2 / 4,
         }
     )
 
@@ -230,7 +234,6 @@ def test_random_runs_match_the_definitions_and_curves_add_up(seed, horizon):
 def test_overlap_over_time_and_from_a_sample_of_pairs(monkeypatch):
     log = random_log(0, 1500, n_users=100)
     chosen, ends = log.comparator_selected, np.array([1000, 1200, 1500])
-    monkeypatch.setattr(over_users, "_NUMBERS_AT_ONCE", 5000)
     exact = over_users.mean_overlap(log.user, chosen, ends)
     assert exact == pytest.approx([overlap(log.user[:end], chosen[:end]) for end in ends])
     monkeypatch.setattr(over_users, "MAX_PAIRS", 2500)
