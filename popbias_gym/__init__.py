@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import gymnasium
 
 from popbias_gym.data.messages import DataWarning
+from popbias_gym.dynamics import Dynamics
 from popbias_gym.envs.env import PopularityBiasEnv
 from popbias_gym.model.choice import selection_probabilities
 from popbias_gym.model.inequality import gini
@@ -33,6 +34,7 @@ __all__ = [
     "SCENARIOS",
     "Context",
     "DataWarning",
+    "Dynamics",
     "History",
     "Increments",
     "Log",

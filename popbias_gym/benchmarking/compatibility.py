@@ -1,6 +1,7 @@
 """Which rankers can run in which worlds, found out before any run."""
 
 import itertools
+import warnings
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -9,7 +10,8 @@ from popbias_gym.benchmarking.conditions import Condition
 from popbias_gym.benchmarking.defaults import default_rankers
 from popbias_gym.benchmarking.ranker_factories import RankerFactory, ranker_factories
 from popbias_gym.parallel.seeding import global_seeds
-from popbias_gym.ranking.ranker import Ranker
+from popbias_gym.ranking.ranker import Ranker, check_dynamics
+from popbias_gym.ranking.recommender import Recommender
 
 
 def line_up(
@@ -36,25 +38,31 @@ def line_up(
 
 def _refusals(factory: RankerFactory, conditions: list[Condition]) -> dict[str, str]:
     """Why a ranker cannot run, for each condition where it cannot, by the condition's label."""
-    ranker = _sample(factory)
-    if ranker is None:
-        return {}
-    found = {}
+    ranker, found = _sample(factory), {}
     for condition in conditions:
         with suppress(Exception):  # A fault in the ranker, which its runs will report.
             try:
-                ranker.check_problem(condition.problem)
+                check_dynamics(ranker, condition.dynamics and condition.dynamics.overrides)
+                if isinstance(ranker, Ranker):
+                    ranker.check_problem(condition.problem)
             except ValueError as error:
                 found[condition.label] = str(error)
+    alike = [one.label for one in conditions if one.label not in found and one.problem.n_users == 1]
+    if alike and isinstance(ranker, Recommender):
+        warnings.warn(
+            f"ranker {factory.label!r} is a recommender, but all users are alike in {alike[0]}, so "
+            "it has no tastes to learn",
+            stacklevel=1,
+        )
     return found
 
 
-def _sample(factory: RankerFactory) -> Ranker | None:
-    """An instance to ask, unless its class declares no needs, since making one can be slow."""
+def _sample(factory: RankerFactory) -> Any:
+    """An instance to ask, or the class if that declares no needs, since making one can be slow."""
     kind: Any = factory.make.func if isinstance(factory.make, partial) else factory.make
     asks_nothing = getattr(kind, "check_problem", None) is Ranker.check_problem
     if asks_nothing and not (kind.needs_features or kind.needs_ids):
-        return None
+        return kind
     with suppress(Exception, SystemExit), global_seeds(0):  # Its runs will report any error.
         ranker = factory.make()
         return ranker if isinstance(ranker, Ranker) else None

@@ -4,6 +4,8 @@ import hashlib
 import itertools
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import fields, is_dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,8 @@ import numpy as np
 from popbias_gym import _checks
 from popbias_gym.benchmarking import defaults
 from popbias_gym.benchmarking.folder.manifest import ConditionRecord
+from popbias_gym.benchmarking.ranker_factories import default_label
+from popbias_gym.dynamics.factory import DynamicsFactory, dynamics_factory
 from popbias_gym.envs.env import REWARDS
 from popbias_gym.worlds.build import make_world
 from popbias_gym.worlds.identifiability import identifiability
@@ -34,7 +38,7 @@ class Condition:
 
     Attributes:
         columns: What stands for it in tables: the scenario, and the value of each swept keyword.
-        play: The keywords that `run_episode` takes.
+        play: The keywords that `run_episode` takes, but for `dynamics`, which may be None.
         reference: The world of seed 0, or the fixed world.
         problem: What a ranker may know of that world.
     """
@@ -51,6 +55,8 @@ class Condition:
             "reward": _checks.one_of("reward", reward, REWARDS),
             "on_duplicate": _checks.one_of("on_duplicate", on_duplicate, ("repair", "raise")),
         }
+        given = self._keywords.pop("dynamics", None)
+        self.dynamics = None if given is None else dynamics_factory(given)
         self._defaults = defaults.ratings_defaults(self._keywords, observed)
         self._keywords |= self._defaults
         self.reference = self._make_world(0)
@@ -78,6 +84,8 @@ class Condition:
         world = self.reference
         sizes = {"horizon": world.horizon, "n_items": world.n_items, "slate_size": world.slate_size}
         settings, inputs = {**sizes, **self.play}, {}
+        if self.dynamics:
+            settings["dynamics"] = _dynamics_label(self.dynamics)
         for name, value in self._keywords.items():
             plain = None if name in (*_TABLES, "world") else _plain(value)
             if plain is None:
@@ -102,7 +110,8 @@ class Condition:
 
     def _make_world(self, seed: int) -> World:
         keywords = self._keywords if self._is_fixed else {**self._keywords, "world_seed": seed}
-        return make_world(**keywords)
+        world = make_world(**keywords)
+        return self.dynamics.adapt(world, keywords.get("comparator")) if self.dynamics else world
 
     def _check_idle_keywords(self) -> None:
         if self._keywords.pop("render_mode", None):
@@ -169,12 +178,27 @@ def _cell(name: str, value: Any, index: int) -> Any:
     """A swept value as a table shows it: itself, its text, or else its place in the list."""
     if value is None:
         return "default"
+    if name == "dynamics":
+        dynamics = dynamics_factory(value)
+        label = _dynamics_label(dynamics)
+        # Nothing else tells two instances or functions apart.
+        is_told_apart = label != dynamics.label or isinstance(dynamics.source, type)
+        return label if is_told_apart else f"{label} #{index + 1}"
     if isinstance(value, str | os.PathLike):
         return os.fspath(value)
     plain = None if name in _TABLES else _plain(value)
     if plain is None:
         return f"#{index + 1}"
     return str(plain) if isinstance(plain, list | dict) else plain
+
+
+def _dynamics_label(dynamics: DynamicsFactory) -> str:
+    """With its arguments, where they can be read."""
+    source: Any = dynamics.source
+    if is_dataclass(source) and not isinstance(source, type):
+        given = {one.name: getattr(source, one.name) for one in fields(source) if one.init}
+        source = partial(dynamics.kind, **given)
+    return default_label(source) if isinstance(source, partial) else dynamics.label
 
 
 def _input_name(value: Any) -> str:

@@ -64,7 +64,7 @@ def _factory(label: str | None, given: Any) -> RankerFactory:
         label = label or type(ranker).__name__
         return RankerFactory(label, Copies(ranker, label))
     _check_factory(ranker, label or getattr(ranker, "__name__", repr(ranker)))
-    return RankerFactory(label or _default_label(ranker), ranker)
+    return RankerFactory(label or default_label(ranker), ranker)
 
 
 def _check_factory(factory: Any, label: str) -> None:
@@ -94,7 +94,8 @@ def _check_factory(factory: Any, label: str) -> None:
         ) from None
 
 
-def _default_label(factory: Any) -> str:
+def default_label(factory: Any) -> str:
+    """Its name, with the arguments of a `partial`."""
     if isinstance(factory, partial):
         arguments = [
             *map(_shown, factory.args),

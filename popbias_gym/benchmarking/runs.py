@@ -16,6 +16,7 @@ from popbias_gym.benchmarking.metrics.custom import Metric, checked_value
 from popbias_gym.benchmarking.metrics.measurement import measure
 from popbias_gym.benchmarking.metrics.over_items import centred_ranks, rank_correlation
 from popbias_gym.benchmarking.metrics.run_log import RunLog
+from popbias_gym.dynamics.checks import DynamicsError
 from popbias_gym.parallel.seeding import global_seeds
 from popbias_gym.ranking.episode import RankerError, run_episode
 from popbias_gym.ranking.ranker import Ranker
@@ -190,6 +191,10 @@ def play(job: Job) -> Run:
     except RankerError as error:
         run.failure = described_failure(error.round, error.cause, error.__cause__)
         return run
+    except DynamicsError as error:
+        # No ranker's fault, so it ends the benchmark. Its cause would not survive a worker.
+        location = described_failure(0, "", error.__cause__)["location"]
+        raise DynamicsError(f"{error} ({location})" if location else str(error)) from error
     run.seconds = time.perf_counter() - started
     run.note = str(ranker.note or "")
     run.trained_on = str(ranker.trained_on) if ranker.trained_on else None

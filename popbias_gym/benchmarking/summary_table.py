@@ -71,6 +71,8 @@ def caption(groups: list[Group]) -> str:
     settings = groups[0].record.settings
     seeds = max(len(group.paired) for group in groups)
     against = f"; regret against {comparator_name(groups)}" * (leading_metric(groups) != "regret")
+    if "dynamics" in settings:
+        against += f"; dynamics {settings['dynamics']}"
     if tuning := groups[0].tuning:
         against += f"; tuned for welfare in {counted(tuning.trials, 'trial')}"
     return (

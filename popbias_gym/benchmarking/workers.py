@@ -28,6 +28,14 @@ class Request(NamedTuple):
     tuned: Tuned | None = None
 
 
+class _Code(NamedTuple):
+    """What runs call: each ranker's factory, the user's metrics, and each condition's dynamics."""
+
+    factories: Mapping[str, Factory]
+    metrics: Mapping[str, Metric]
+    dynamics: Mapping[str, Callable[[], Any]]
+
+
 class Workers:
     """Plays runs of these rankers in these conditions, each by its label.
 
@@ -44,7 +52,9 @@ class Workers:
         jobs: int | None,
         scheduler: str | None,
     ) -> None:
-        self.factories, self._metrics, self._conditions = factories, metrics, conditions
+        dynamics = {label: one.dynamics.make for label, one in conditions.items() if one.dynamics}
+        self.factories, self._conditions = factories, conditions
+        self._code = _Code(factories, metrics, dynamics)
         self._jobs, self._scheduler = None if jobs is None else process_count(jobs), scheduler
         if scheduler is not None and jobs not in (None, 1):
             raise ValueError("jobs cannot take effect with a scheduler, whose workers do the runs")
@@ -80,10 +90,13 @@ class Workers:
                     yield run
 
     @cached_property
-    def _packed(self) -> tuple[dict[str, Factory], dict[str, Metric]]:
-        return (
-            {label: packed(f"ranker {label!r}", make) for label, make in self.factories.items()},
-            {name: packed(f"metric {name!r}", metric) for name, metric in self._metrics.items()},
+    def _packed(self) -> _Code:
+        """The code in the form that other processes need."""
+        factories, metrics, dynamics = self._code
+        return _Code(
+            {label: packed(f"ranker {label!r}", make) for label, make in factories.items()},
+            {name: packed(f"metric {name!r}", metric) for name, metric in metrics.items()},
+            {label: packed("the dynamics", make) for label, make in dynamics.items()},
         )
 
     def _tasks(self, waiting: list[Request], processes: int) -> Iterator[Callable[[], Run | None]]:
@@ -107,13 +120,16 @@ class Workers:
 
     def _as_jobs(self, requests: list[Request], is_sent: bool) -> Iterator[Job]:
         """World by world, so that each is made once, and what has finished is always paired."""
-        factories, metrics = self._packed if is_sent else (self.factories, self._metrics)
+        factories, metrics, dynamics = self._packed if is_sent else self._code
         by_world: dict[tuple[str, int], list[Request]] = {}
         for request in requests:
             by_world.setdefault((request.key[0], request.key[2]), []).append(request)
         for (label, seed), own in by_world.items():
             condition = self._conditions[label]
-            world = condition.world(seed)
+            world, options = (
+                condition.world(seed),
+                {**condition.play, "dynamics": dynamics.get(label)},
+            )
             for key, settings, trial, tuned in own:
                 make = partial(factories[key[1]], **settings)
-                yield Job(key, make, world, condition.play, metrics, trial, tuned)
+                yield Job(key, make, world, options, metrics, trial, tuned)

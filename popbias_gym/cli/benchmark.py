@@ -9,6 +9,7 @@ import typer
 from popbias_gym import _checks
 from popbias_gym.cli.console import plain_messages, say
 from popbias_gym.cli.options import Names, column_mapping, section, split_names
+from popbias_gym.dynamics.factory import BUILT_IN
 from popbias_gym.envs.env import ENV_KEYWORDS
 from popbias_gym.worlds.scenarios import SCENARIOS
 
@@ -31,6 +32,7 @@ _OBSERVE = (
 )
 _EXAMINATION = "The chance that each position is looked at, for --choice position."
 _HISTORY = "What users did before round 1: random, ratings or none."
+_DYNAMICS = f"What changes over time: {', '.join(BUILT_IN)}, or your own file.py:Class."
 _JOBS = "Local processes; -1 for one on each core.  [default: the cores that the work can fill]"
 _OUT = (
     "Folder for the results; the same command resumes there.  "
@@ -76,6 +78,7 @@ def benchmark(
     item_lifetime: Annotated[
         float | None, _rules("ROUNDS", "Mean time until an item is replaced.")
     ] = None,
+    dynamics: Annotated[str | None, _rules("NAME", _DYNAMICS)] = None,
     settings: Annotated[
         Names, _rules("KEY=VALUE", "Any other env keyword; may be repeated.", "--set")
     ] = None,

@@ -1,5 +1,7 @@
 """Sending a user's ranker or metric to workers that have none of the user's files."""
 
+import io
+import marshal
 import re
 import site
 import sys
@@ -8,6 +10,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import cache, partial
 from pathlib import Path
+from types import CodeType
 from typing import Any
 
 import cloudpickle
@@ -64,7 +67,7 @@ def packed(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
     except Exception:
         # A module may hold what cannot be pickled, such as a lock; workers then have to import it.
         try:
-            payload = cloudpickle.dumps(function)
+            payload = _pickle(function)
         except Exception as error:
             raise ValueError(
                 f"{name} cannot be sent to workers ({error}); have it make what cannot be pickled "
@@ -80,7 +83,21 @@ def _pickle_with_code(value: Any) -> bytes:
             if is_users_module(name) and module.__name__ == name and name not in already:
                 cloudpickle.register_pickle_by_value(module)
                 undo.callback(cloudpickle.unregister_pickle_by_value, module)
-        return bytes(cloudpickle.dumps(value))
+        return _pickle(value)
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        # Cloudpickle drops the name of the code's file, which errors need.
+        if isinstance(value, CodeType):
+            return marshal.loads, (marshal.dumps(value),)
+        return super().reducer_override(value)
+
+
+def _pickle(value: Any) -> bytes:
+    with io.BytesIO() as file:
+        _Pickler(file).dump(value)
+        return file.getvalue()
 
 
 def _unpack_and_call(payload: bytes, /, *arguments: Any, **keywords: Any) -> Any:

@@ -1,17 +1,13 @@
 """From the text that names a ranker to the thing itself."""
 
-import importlib
 import importlib.util
 import sys
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
-from types import ModuleType
 from typing import Any, NamedTuple
 
 from popbias_gym import _checks
+from popbias_gym._user_code import load_member
 from popbias_gym.ranking.factories import Copies, Corrected
 from popbias_gym.ranking.ranker import Ranker
 from popbias_gym.ranking.recommender import Recommender
@@ -20,7 +16,6 @@ GROUP = "popbias_gym.rankers"
 CORRECTION_GROUP = "popbias_gym.corrections"
 
 _BUILT_IN = "agents"
-_BASES = (Ranker, Recommender)
 _OWN_RANKER = "for your own ranker write file.py:Class or module:Class"
 
 
@@ -60,13 +55,8 @@ def _uncorrected(text: str, registered: dict[str, EntryPoint]) -> Named:
     name, colon, argument = text.partition(":")
     if colon and name in registered:
         return _with_argument(_load(registered[name]), name, argument)
-    place, _, attribute = (text, "", "") if text.endswith(".py") else text.rpartition(":")
-    if place.endswith(".py"):
-        return Named(attribute, _member(_run_file(Path(place).expanduser()), place, attribute))
-    if colon:
-        with _importing(place, Path.cwd()):
-            module = importlib.import_module(place)
-        return Named(attribute, _member(module, place, attribute))
+    if colon or text.endswith(".py"):
+        return Named(*load_member(text, Ranker, Recommender)[:2])
     if not registered:
         raise ValueError(f"ranker {text!r} is unknown, as popbias-gym is not installed; use pip")
     try:
@@ -116,41 +106,3 @@ def _with_argument(ranker: Any, name: str, argument: str) -> Named:
     made = ranker.from_argument(argument)
     # A library's model brings a factory, so that it can be tuned.
     return Named(f"{name}:{argument}", getattr(made, "_factory", made))
-
-
-def _run_file(file: Path) -> ModuleType:
-    # From the text, as Python's bytecode cache misses an edit made within the same second.
-    source = file.read_bytes()
-    module = ModuleType(f"_ranker_file_{zlib.crc32(bytes(file.resolve())):08x}")
-    module.__file__ = str(file.resolve())
-    sys.modules[module.__name__] = module
-    with _importing(str(file), file.resolve().parent):
-        exec(compile(source, module.__file__, "exec"), vars(module))
-    return module
-
-
-@contextmanager
-def _importing(place: str, folder: Path) -> Iterator[None]:
-    """Import as a script in `folder` would, then leave it last on the path, to shadow nothing."""
-    sys.path.insert(0, str(folder))
-    try:
-        yield
-    except (Exception, SystemExit) as error:
-        raise ValueError(f"{place} cannot be imported: {type(error).__name__}: {error}") from error
-    finally:
-        sys.path.remove(str(folder))
-        if str(folder) not in sys.path:
-            sys.path.append(str(folder))
-
-
-def _member(module: ModuleType, place: str, name: str) -> Any:
-    if hasattr(module, name):
-        return getattr(module, name)
-    found = [
-        f"{place}:{key}"
-        for key, value in vars(module).items()
-        if isinstance(value, type) and issubclass(value, Ranker) and value not in _BASES
-    ]
-    problem = f"{place} has no {name!r}" if name else f"{place} needs the name of a class after it"
-    way_out = f"write {' or '.join(found)}" if found else "define a subclass of Ranker there"
-    raise ValueError(f"{problem}; {way_out}")

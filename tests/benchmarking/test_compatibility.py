@@ -54,3 +54,8 @@ def test_a_faulty_check_fails_only_its_own_runs():
     with pytest.warns(UserWarning, match="TypeError"):
         summary = benchmark([Choosy(None), Plain], scenario="paper").summary
     assert summary.failed.tolist() == [1, 0]
+
+
+def test_a_recommender_is_warned_of_where_users_are_all_alike():
+    with pytest.warns(UserWarning, match="'ease' is a recommender, but all users are alike"):
+        benchmark(["ease", "popularity"], scenario="returning", n_users=1)

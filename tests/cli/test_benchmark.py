@@ -9,7 +9,7 @@ import pytest
 from typer.testing import CliRunner
 
 from popbias_gym import Results, benchmark
-from popbias_gym.benchmarking import plan
+from popbias_gym.benchmarking import workers
 from popbias_gym.cli import app
 
 MINE = """
@@ -95,8 +95,8 @@ def test_the_command_uses_the_cores_that_the_work_can_fill(
         raise ValueError(f"on {processes} cores")
 
     Path("locked.py").write_text("import threading\nmake = lambda lock=threading.Lock(): lock")
-    monkeypatch.setattr(plan, "usable_cores", lambda: 4)
-    monkeypatch.setattr(plan, "as_finished", report)
+    monkeypatch.setattr(workers, "usable_cores", lambda: 4)
+    monkeypatch.setattr(workers, "as_finished", report)
     assert f"on {expected} cores" in popbias(f"--scenario paper {arguments}").stderr
 
 
@@ -114,7 +114,7 @@ def test_with_no_out_each_distinct_benchmark_has_its_own_folder(popbias):
     assert Path("results/paper/runs.csv").read_bytes() == first
     refused = popbias("--scenario paper --rankers mine.py:Mine --out results/paper")
     assert refused.exit_code == 1
-    assert "source of ranker 'Mine' has changed, in its file, Mine.rank" in refused.stderr
+    assert "ranker 'Mine' has changed: at seed 0 on paper, regret was" in refused.stderr
 
 
 def test_a_failing_ranker_is_named_and_the_others_finish(popbias):

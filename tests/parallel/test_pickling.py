@@ -1,4 +1,4 @@
-"""Which modules are the user's own, and so count as a ranker's source and travel with it."""
+"""Which modules are the user's own, and so travel with a ranker."""
 
 import sys
 from types import ModuleType

@@ -22,8 +22,9 @@ def refusal(
         )
     elif found := check.changes(folder, finished) if check else []:
         way_out = (
-            "The cause is an edit, an upgrade or another machine. Results.load still reads the "
-            "folder. Choose another one, or keep these runs with verify=False (--no-verify)."
+            "The cause is an edit to it or to the dynamics, an upgrade or another machine. "
+            "Results.load still reads the folder. Choose another one, "
+            "or keep these runs with verify=False (--no-verify)."
         )
     else:
         return None
