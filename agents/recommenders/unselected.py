@@ -1,7 +1,6 @@
 """The items that were shown and not selected: as negative examples, and user by user."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -45,8 +44,9 @@ class Negatives:
         pairs: np.ndarray = np.empty((0, 2), np.int32)
         if n_rows and len(self._pairs):
             pairs = self._pairs.take(self._rng.integers(len(self._pairs), size=n_rows), axis=0)
-        items: Any = self._rng.integers(self._log.n_items, size=n_random)
-        return np.append(pairs[:, 0], np.resize(users, n_random)), np.append(pairs[:, 1], items)
+        items = self._rng.integers(self._log.n_items, size=n_random)
+        users = np.concatenate([pairs[:, 0], np.resize(users, n_random)], dtype=np.int64)
+        return users, np.concatenate([pairs[:, 1], items], dtype=np.int64)
 
     def for_each(self, users: IntArray, each: int) -> IntArray:
         """Items of shape (each, users), from that user's own rows; random if there are none."""
