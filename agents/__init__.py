@@ -6,6 +6,7 @@ from agents.learning.estimates import Estimates
 from agents.optimal import OptimalRanker
 from agents.oracles import MyopicRanker, QualityRanker
 from agents.planning.planner import PlannerRanker
+from agents.planning.planning_qp import PlanningQPRanker
 from agents.qp import GreedyRanker, ObliviousRanker, QPRanker
 from agents.qp_theory import QPTheoryRanker
 from agents.recommenders.corrections import FPC, DScale, FairCo, XQuad
@@ -40,6 +41,7 @@ __all__ = [
     "ObliviousRanker",
     "OptimalRanker",
     "PlannerRanker",
+    "PlanningQPRanker",
     "PopularityRanker",
     "Problem",
     "QPRanker",

@@ -176,8 +176,8 @@ class ThompsonRanker(_DynamicRanker):
 
     def rank(self, context: Context) -> IntArray:
         inputs, estimator = self._read_for_ranking(context), self._estimator
-        noise = self.rng.normal(0, self.exploration, len(estimator.mean))
-        psi = _gaussian_draw(estimator.mean, estimator.covariance, noise)
+        psi = self.rng.standard_normal(len(estimator.mean))
+        _shape_noise(estimator.mean, estimator.covariance, self.exploration, psi)
         self._scores.fill(*inputs, psi, NO_COVARIANCE, 0.0, 0.0)
         return self._choose(context)
 
@@ -208,18 +208,22 @@ def _keep_fillers_as_they_are(
 
 
 @kernel
-def _gaussian_draw(mean: FloatArray, covariance: FloatArray, noise: FloatArray) -> FloatArray:
-    """mean + L·noise for L·Lᵀ = covariance. Unlike LAPACK, it skips a pivot lost to rounding."""
+def _shape_noise(mean: FloatArray, covariance: FloatArray, scale: float, draw: FloatArray) -> None:
+    """Turn `draw` into mean + scale·L·draw, for L·Lᵀ = covariance.
+
+    Unlike LAPACK's Cholesky factor, it skips a pivot that is lost to rounding.
+    """
     size = len(mean)
-    draw, rest = mean.copy(), covariance.copy()
+    noise, rest = draw.copy(), covariance.copy()
+    for k in range(size):
+        draw[k] = mean[k]
     for j in range(size):
         pivot = rest[j, j]
         if pivot > 1e-12 * covariance[j, j] > 0:
-            step = noise[j] / math.sqrt(pivot)
+            step = scale * noise[j] / math.sqrt(pivot)
             for k in range(j, size):
                 draw[k] += rest[j, k] * step
             for i in range(j + 1, size):
                 share = rest[j, i] / pivot
                 for k in range(i, size):
                     rest[i, k] -= share * rest[j, k]
-    return draw

@@ -20,9 +20,6 @@ from agents.learning.slate_search import check_search_size, optimistic_slate
 from popbias_gym import Context, Problem, _checks
 from popbias_gym._checks import FloatArray, IntArray
 
-# What a tuner may try. None, the default, is no number, so these are categories.
-_REGULARISATIONS = (None, 1.0, 3.0, 6.0, 12.0, 25.0, 50.0, 100.0, 200.0)
-
 
 class QPRanker(LearningRanker):
     """Learns quality and ceilings from saturated slates, and explores by an optimistic bonus.
@@ -67,11 +64,10 @@ class QPRanker(LearningRanker):
         inputs = self._read_for_ranking(context)  # Line 4
         psi = self._estimator.mean  # Line 5, which `_update` keeps solved
         psi = self._balls.project(psi, self._estimator.covariance, self._design.matrix)  # Line 6
-        squared_bonus = self._score(inputs, psi)
-        scores, available = self._scores, self._checked.available(context)
-        return optimistic_slate(  # Line 7
-            self._choice_model, scores.utility, scores.disposition, squared_bonus, available
-        )
+        utility, disposition = self._score(inputs, psi)
+        available, bonus = self._checked.available(context), self._squared_bonus(inputs)
+        model = self._choice_model
+        return optimistic_slate(model, utility, disposition, available, *bonus)  # Line 7
 
     def _update(self, inputs: Inputs, slate: IntArray, outcomes: Outcomes) -> None:
         """Lines 9 to 11: learn from the round if its items have saturated."""
@@ -95,25 +91,28 @@ class QPRanker(LearningRanker):
             **GreedyRanker.suggest(trial),
         }
 
+    @classmethod
+    def _default_settings(cls) -> dict[str, Any]:
+        """The number that is most like the default λ, for a tuner to search near."""
+        return {"regularisation": 6.0}
+
     def _saturation_threshold(self) -> float:
         """τ_min."""
         certain = math.ceil(selections_to_saturate(self.problem) - 1e-9)
         return certain if self.saturation is None else self.saturation
 
-    def _score(self, inputs: Inputs, psi: FloatArray) -> FloatArray | None:
-        """Score the items under ψ, and return the terms of the squared bonus, if there is one."""
-        by_item = self.exploration and len(self._form) < 2
-        self._scores.fill(
-            *inputs, psi, self._design.inverse if by_item else NO_COVARIANCE, 0.0, 0.0
-        )
-        return self._squared_bonus(inputs) if self.exploration else None
+    def _score(self, inputs: Inputs, psi: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Each item's utility and disposition under ψ. The same pass works out its xᵀV⁻¹x."""
+        scores, by_item = self._scores, self.exploration and len(self._form) < 2
+        scores.fill(*inputs, psi, self._design.inverse if by_item else NO_COVARIANCE, 0.0, 0.0)
+        return scores.utility, scores.disposition
 
-    def _squared_bonus(self, inputs: Inputs) -> FloatArray:
-        """ε², from xᵀV⁻¹x for each item, or for each pair if parameters act on the whole slate."""
-        if len(self._form) < 2:
-            return self.exploration**2 * self._scores.variance
+    def _squared_bonus(self, inputs: Inputs) -> tuple[float, FloatArray]:
+        """ε² as a factor, and xᵀV⁻¹x for each item, or each pair if parameters act on the slate."""
+        if len(self._form) < 2 or not self.exploration:
+            return self.exploration**2, self._scores.variance
         features = inputs.features()
-        return self.exploration**2 * features @ self._design.slot_blocks(self._width) @ features.T
+        return self.exploration**2, features @ self._design.slot_blocks(self._width) @ features.T
 
     def _penalties(self) -> FloatArray:
         """λ for each parameter."""
@@ -153,7 +152,7 @@ class GreedyRanker(QPRanker):
     @classmethod
     def suggest(cls, trial: Any) -> dict[str, Any]:
         """Keywords for one of Optuna's trials."""
-        return {"regularisation": trial.suggest_categorical("regularisation", _REGULARISATIONS)}
+        return {"regularisation": trial.suggest_float("regularisation", 0.5, 500, log=True)}
 
 
 class ObliviousRanker(QPRanker):

@@ -63,7 +63,7 @@ class QPTheoryRanker(QPRanker):
         confidence = math.log(problem.n_items / self.failure_probability)
         return 8 * problem.slate_size * selections_to_saturate(problem) * confidence
 
-    def _squared_bonus(self, inputs: Inputs) -> FloatArray:
+    def _squared_bonus(self, inputs: Inputs) -> tuple[float, FloatArray]:
         features, width = inputs.features(), self._width
         self._running[0] += 1
         n_users = int(self._running[0])
@@ -81,7 +81,7 @@ class QPTheoryRanker(QPRanker):
             summed = summed.reshape(self._scores.variance.shape)
         if n_users.bit_count() == 1:
             self._running[1] = smallest_rho(by_item.sum(0), self._n_quality)
-        return np.ascontiguousarray(summed * (self._bonus_scale() ** 2 / n_users))
+        return self._bonus_scale() ** 2 / n_users, np.ascontiguousarray(summed)
 
     def _bonus_scale(self) -> float:
         """(4√M + 1/√(1 − ρ_min)) · γ_t(δ)."""

@@ -18,7 +18,7 @@ from agents.learning.item_scoring import ItemScores
 from agents.learning.linear_model import Inputs
 from agents.learning.round_checks import RoundChecks
 from popbias_gym import Context, Problem, Ranker, _checks
-from popbias_gym._checks import FlagArray, FloatArray, IntArray
+from popbias_gym._checks import FeatureArray, FlagArray, FloatArray, IntArray
 from popbias_gym._files import PathLike
 from popbias_gym._limits import MAX_PARAMETERS
 from popbias_gym.model.scores import form_shape
@@ -110,13 +110,12 @@ class LearningRanker(Ranker):
         self._add_round(context, slate, outcomes, inputs, not self._choice_model.selects_several)
 
     def update_round(self, context: Context, slate: IntArray, selected: FlagArray) -> None:
-        inputs, shown = self._read_again(context), self._checked.slate(slate)
-        flags = self._checked.flags(selected, slate)[: len(shown)]
+        inputs, (shown, outcomes) = self._read_again(context), self._checked.round(slate, selected)
         if getattr(self.update, "__func__", None) is not LearningRanker.update:
             # A subclass that defines its own `update` expects to hear of every round.
-            super().update_round(context, shown, flags)
+            super().update_round(context, shown, outcomes == SELECTED)
         else:
-            self._add_round(context, shown, flags.astype(np.int8), inputs)
+            self._add_round(context, shown, outcomes, inputs)
 
     def _add_round(
         self,
@@ -248,7 +247,7 @@ class LearningRanker(Ranker):
             popularity = self._no_features
         if self._follows_growth and self.problem.popularity_half_life:
             counts = self._checked.recent_selections(context)
-        return Inputs(quality, popularity, counts)
+        return tuple.__new__(Inputs, (quality, popularity, counts))  # Thrice as quick as a call.
 
     def _read_for_ranking(self, context: Context) -> Inputs:
         """`_read`. It also rescales the prior, until every feature's scale is known."""
@@ -265,6 +264,13 @@ class LearningRanker(Ranker):
         """`_read`, without a second check of the context that was last ranked for."""
         ranked = self._ranked
         return ranked[1] if ranked and ranked[0] is context else self._read(context)
+
+    def _average_user(self, context: Context) -> FeatureArray:
+        """The average user's quality features, with every item at full skill."""
+        features = self._checked.item_features(context)
+        if self.problem.skill_selections:
+            return np.column_stack([features, np.ones(len(features), np.float32)])
+        return features
 
     def _count_user(self, context: Context, sample: bool) -> None:
         """Add this user to the features' moments, if sampled or the first to show some feature."""

@@ -4,12 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from agents.learning.fisher_scoring import Outcomes
 from popbias_gym import Context, Problem, _checks
 from popbias_gym._checks import FeatureArray, FlagArray, IntArray
 from popbias_gym._kernel import lean_kernel
 from popbias_gym._limits import MAX_MAGNITUDE
 
 _NO_FEATURES = np.empty((0, 0), np.float32)
+_NO_COUNTS, _NO_ITEMS = np.empty(0, np.float32), np.empty(0, np.int64)
+_ROUND_TYPES = np.dtype(np.int64), np.dtype(np.bool_)
 
 
 class RoundChecks:
@@ -19,6 +22,7 @@ class RoundChecks:
         sizes = problem.n_items, problem.n_quality_features, problem.n_popularity_features
         self._shapes = sizes[:2], sizes[::2], sizes[:1]
         self._problem, self._short_slates = problem, problem.limits_availability
+        self._slate_shape = (problem.slate_size,)
         self._selects_several = problem.choice_model.selects_several
 
     def arrays(self, context: Context) -> tuple[FeatureArray, FeatureArray, FeatureArray]:
@@ -50,6 +54,25 @@ class RoundChecks:
             )
         return recent
 
+    def item_features(self, context: Context) -> FeatureArray:
+        """The average user's quality features, in a world that shows them."""
+        features = np.ascontiguousarray(context.item_features, np.float32)
+        if features.shape != self._shapes[0] or not _in_range(features, _NO_FEATURES, _NO_COUNTS):
+            raise ValueError(
+                f"the context needs item_features: finite numbers of shape {self._shapes[0]}; use "
+                "Context.from_observation"
+            )
+        return features
+
+    def new_items(self, context: Context) -> IntArray:
+        """The ids of the items that have just arrived."""
+        if context.item_age is None:
+            return _NO_ITEMS
+        ages = np.asarray(context.item_age)
+        if ages.shape != self._shapes[2]:
+            raise ValueError(f"item_age has shape {ages.shape}; give one for each item")
+        return (ages == 0).nonzero()[0]
+
     def available(self, context: Context) -> FlagArray | None:
         """Which items may be shown, or None for all."""
         available = getattr(context, "available", None)
@@ -71,8 +94,20 @@ class RoundChecks:
             slate = slate[:size]
         return _checks.item_ids("slate", slate, (size,), n_items)
 
-    def flags(self, selected: Any, slate: Any) -> FlagArray:
-        """Which of the slate's items were selected."""
+    def round(self, slate: Any, selected: Any) -> tuple[IntArray, Outcomes]:
+        """The items shown, and which of them were selected."""
+        # What the episode loop gives is checked in one compiled pass, as it comes in every round.
+        if (
+            type(slate) is type(selected) is np.ndarray
+            and (slate.dtype, selected.dtype) == _ROUND_TYPES
+            and slate.shape == selected.shape == self._slate_shape
+            and _is_sound(slate, selected, self._problem.n_items, self._selects_several)
+        ):
+            return slate, selected.astype(np.int8)
+        shown = self.slate(slate)
+        return shown, self._flags(selected, slate)[: len(shown)].astype(np.int8)
+
+    def _flags(self, selected: Any, slate: Any) -> FlagArray:
         flags = np.asarray(selected, np.bool_)
         if flags.shape != (len(slate),):
             raise ValueError(
@@ -85,6 +120,15 @@ class RoundChecks:
                 "selects at most one"
             )
         return flags
+
+
+@lean_kernel
+def _is_sound(slate: IntArray, selected: FlagArray, n_items: int, several: bool) -> bool:
+    n_inside = n_selected = 0
+    for i in range(len(slate)):
+        n_inside += 0 <= slate[i] < n_items
+        n_selected += selected[i]
+    return n_inside == len(slate) and (several or n_selected <= 1)
 
 
 @lean_kernel

@@ -8,7 +8,7 @@ from popbias_gym import Problem, _checks
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
 from popbias_gym._kernel import kernel, subroutine
 from popbias_gym.model.assignment import pad, prominence, top_items
-from popbias_gym.model.choice import ChoiceModel, Softmax
+from popbias_gym.model.choice import ChoiceModel
 from popbias_gym.model.slates import best_available, solve
 from popbias_gym.model.softmax_slates import best_by_enumeration
 
@@ -27,41 +27,34 @@ def optimistic_slate(
     model: ChoiceModel,
     utility: FloatArray,
     disposition: FloatArray,
-    squared_bonus: FloatArray | None,
     available: FlagArray | None,
+    factor: float,
+    terms: FloatArray,
 ) -> IntArray:
-    """The available slate of highest value + bonus. The arguments are as in `best_with_bonus`."""
-    if squared_bonus is None:
-        return best_available(model, utility, disposition, available)
-    if isinstance(model, Softmax):
-        if available is None:
-            return best_with_bonus(utility, disposition, model.rank_bias, squared_bonus)
-        items = np.flatnonzero(available)
-        if len(items) >= model.slate_size:
-            scores = utility[items], disposition[items]
-            return items[best_with_bonus(*scores, model.rank_bias, squared_bonus[items])]
-    # The search is for full slates under softmax. Elsewhere each item has a bonus of its own.
-    bonus = np.sqrt(np.abs(squared_bonus))
-    return best_available(model, utility + bonus, disposition + bonus, available)
-
-
-def best_with_bonus(
-    utility: FloatArray, disposition: FloatArray, rank_bias: FloatArray, squared_bonus: FloatArray
-) -> IntArray:
-    """Maximise expected utility under softmax choice + the slate's bonus.
+    """The available slate of highest value + bonus.
 
     The bonus breaks the structure that makes `solve` exact, so this climbs from the slate of
     highest value and from the slate of highest bonus. The slate form is enumerated.
 
     Args:
-        squared_bonus: Each item's part of it, shaped as `utility`; for the slate form, as
-            `best_by_enumeration` takes it.
+        factor: A slate's squared bonus is this × the sum of its items' `terms`.
+        terms: Shaped as `utility`; for the slate form, as `best_by_enumeration` takes them.
     """
+    if not factor:
+        return best_available(model, utility, disposition, available)
     if utility.ndim == 3:
-        return best_by_enumeration(utility, disposition, rank_bias, squared_bonus)
-    slate = solve(utility, disposition, rank_bias)
-    _climb_twice(utility, disposition, rank_bias, squared_bonus, slate)
-    return slate
+        return best_by_enumeration(utility, disposition, model.offsets, factor * terms)
+    if model.uses_rank_bias:
+        if available is None:
+            slate = solve(utility, disposition, offsets := model.offsets)
+            _climb_twice(utility, disposition, offsets, factor, terms, slate)
+            return slate
+        if len(items := np.flatnonzero(available)) >= model.slate_size:
+            scores = utility[items], disposition[items]
+            return items[optimistic_slate(model, *scores, None, factor, terms[items])]
+    # The search is for full slates under softmax. Elsewhere each item has a bonus of its own.
+    bonus = np.sqrt(np.abs(factor * terms))
+    return best_available(model, utility + bonus, disposition + bonus, available)
 
 
 @kernel
@@ -69,7 +62,8 @@ def _climb_twice(
     utility: FloatArray,
     disposition: FloatArray,
     rank_bias: FloatArray,
-    squared_bonus: FloatArray,
+    factor: float,
+    bonus_terms: FloatArray,
     slate: IntArray,
 ) -> None:
     """Replace `slate`, that of highest value, by the better of the two slates climbed to."""
@@ -88,7 +82,7 @@ def _climb_twice(
         for item in range(n_items):
             weights[item] = boost * scratch[item]
             gains[item] = boost * scratch[item] * utility.flat[first + item]
-            squares[item] = abs(squared_bonus.flat[first + item])
+            squares[item] = abs(factor * bonus_terms.flat[first + item])
     pad(top, top_items(terms[2], -np.inf, top))
     prominence(rank_bias, uncertain)
     for i in range(size):

@@ -17,6 +17,8 @@ class PlannerRanker(MyopicRanker):
     remain. Only the items of highest mean quality, and the most selected, are priced.
     """
 
+    _cannot_follow = ("popularity",)
+
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         super().reset(problem, rng)
         self._round, self._table = 0, PriceTable(problem)
@@ -46,7 +48,7 @@ class PlannerRanker(MyopicRanker):
             new, mean = context.item_age == 0, self.world._quality_of(context.item_features)
             self._quality += new * (mean - self._quality.mean(0))
             self._ceiling[:, new] = ceiling[new]
-            self._table.forget(new)
+            self._table.forget(np.flatnonzero(new))
         row = self._round % N_USERS
         self._quality[row], self._ceiling[row] = quality, ceiling
         if context.available is not None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from agents.planning.prices import GRID_SIZE, CountGrid, count_leaders
 from popbias_gym import Problem
-from popbias_gym._checks import FlagArray, FloatArray, IntArray, writable
+from popbias_gym._checks import FloatArray, IntArray, writable
 from popbias_gym._kernel import lean_kernel
 
 # The latest users, who stand for those to come.
@@ -41,7 +41,7 @@ class PriceTable:
         _interpolate(self.curves, self.counts, counts, prices)
         return prices
 
-    def forget(self, replaced: FlagArray) -> None:
+    def forget(self, replaced: IntArray) -> None:
         """Drop the prices of items that have left."""
         self.curves[replaced] = 0
 
@@ -76,7 +76,7 @@ class PriceTable:
         """Move the prices of `items` towards `curves` (K, G), and drop all others."""
         left, half_life = self.rounds_left(round_index), self._problem.popularity_half_life
         wait = min(_SHARE_OF_HALF_LIFE * (half_life or np.inf), _LONGEST_WAIT)
-        self.next_plan[...] = round_index + min(wait, round_index / 2, left / 4)
+        self.next_plan[...] = round_index + (min(wait, round_index / 2, left / 4) if left else wait)
         earlier = [np.interp(grid.counts, self.counts, curve) for curve in self.curves[items]]
         # Near the end, earlier prices count on rounds that are no longer there.
         step = max(_STEP, 1 - left / _LONGEST_WAIT)

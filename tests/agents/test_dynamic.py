@@ -8,7 +8,7 @@ from scipy.special import expit, log_softmax
 
 import popbias_gym
 from agents import Context, DynamicQPRanker, IdentifiabilityWarning, ThompsonRanker
-from agents.dynamic import _gaussian_draw
+from agents.dynamic import _shape_noise
 from agents.learning.linear_model import smooth_minimum
 from popbias_gym import PopularityBiasEnv, World, best_slate
 
@@ -160,8 +160,9 @@ def test_where_popularity_fades_it_learns_from_recent_counts_and_ranks_as_things
 def test_thompsons_draws_use_the_cholesky_factor():
     mean, noise, *rows = np.random.default_rng(0).normal(size=(9, 5))
     covariance = np.cov(rows, rowvar=False)
-    expected = mean + np.linalg.cholesky(covariance) @ noise
-    np.testing.assert_allclose(_gaussian_draw(mean, covariance, noise), expected)
+    expected = mean + 0.5 * np.linalg.cholesky(covariance) @ noise
+    _shape_noise(mean, covariance, 0.5, noise)
+    np.testing.assert_allclose(noise, expected)
 
 
 def test_learning_from_every_round_beats_the_papers_ranker():

@@ -21,6 +21,7 @@ CLASSES = [
     agents.ObliviousRanker,
     agents.DynamicQPRanker,
     agents.ThompsonRanker,
+    agents.PlanningQPRanker,
 ]
 SMALL = {"scenario": "confounded", "n_items": 5, "n_features": 2, "popularity_increment": 1}
 # Users run out of items here, so slates get short and then empty.
