@@ -9,10 +9,18 @@ except ModuleNotFoundError as error:
         name=error.name,
     ) from error
 
+from agents.sb3.beliefs import Beliefs
 from agents.sb3.callback import WelfareCallback
 from agents.sb3.planner import SlatePlanner
 from agents.sb3.policy import SlatePolicy
 from agents.sb3.ranker import SB3Ranker
 from agents.sb3.vec_env import PopularityBiasVecEnv
 
-__all__ = ["PopularityBiasVecEnv", "SB3Ranker", "SlatePlanner", "SlatePolicy", "WelfareCallback"]
+__all__ = [
+    "Beliefs",
+    "PopularityBiasVecEnv",
+    "SB3Ranker",
+    "SlatePlanner",
+    "SlatePolicy",
+    "WelfareCallback",
+]

@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from agents.sb3.beliefs import POPULARITY_KEY
 from popbias_gym import _checks
 from popbias_gym._checks import FeatureArray
 from popbias_gym.envs.wrappers import COUNT_KEYS, FEATURE_KEYS, has_scaled_counts
+
+_FEATURE_KEYS = (*FEATURE_KEYS, "item_features", POPULARITY_KEY)
 
 
 class ItemLayout:
@@ -39,7 +42,7 @@ class ItemLayout:
                 'stacks frames, or use a stock algorithm with "MultiInputPolicy"'
             )
         self.reader, self.slate_size = reader, len(action_space.nvec)
-        self.feature_keys = [key for key in (*FEATURE_KEYS, "item_features") if key in boxes]
+        self.feature_keys = [key for key in _FEATURE_KEYS if key in boxes]
         self.count_keys = [key for key in COUNT_KEYS if key in boxes]
         keys = (*self.feature_keys, *self.count_keys)
         self.widths = {key: boxes[key].shape[0] // n_items for key in keys}

@@ -14,13 +14,15 @@ from stable_baselines3.common.torch_layers import CombinedExtractor, create_mlp
 from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 
+from agents.sb3.beliefs import POPULARITY_KEY
 from agents.sb3.distribution import PlackettLuce
 from agents.sb3.history import check_format
 from agents.sb3.item_layout import ItemLayout
 from popbias_gym.envs.wrappers import LOG_MAX_COUNT
 
 # Format 2 adds the inputs of a world where popularity fades or items leave, after those of 1.
-_FORMAT = 2
+# Format 3 adds the estimated popularity that `Beliefs` shows.
+_FORMAT = 3
 # Brings the first tens of selections, over which popularity builds, to the size of a feature.
 _COUNT_GAIN = 4.0
 # Adam moves a weight by about the learning rate per update, while a decisive ranking needs scores
@@ -65,7 +67,8 @@ class SlatePolicy(ActorCriticPolicy):
         pi, vf = (layers.get(k, []) if isinstance(layers, dict) else layers for k in ("pi", "vf"))
         width = sum(self.layout.widths.values())
         embedding = vf[-1] if vf else width
-        self.register_buffer("format", torch.tensor(_FORMAT if self.layout.changes else 1))
+        needed = 3 if POPULARITY_KEY in self.layout.widths else 2 if self.layout.changes else 1
+        self.register_buffer("format", torch.tensor(needed))
         self.register_buffer("feature_bounds", torch.tensor(self.layout.bounds))
         self.scorer = nn.Sequential(*create_mlp(width, 1, pi, self.activation_fn))
         self.linear_scorer = nn.Linear(width, 1, bias=False)

@@ -11,12 +11,14 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecNormalize
 
 from agents.sb3 import history, loading
+from agents.sb3.beliefs import POPULARITY_KEY, BeliefTracker
 from agents.sb3.planner_policy import PlannerPolicy
 from agents.sb3.policy import SlatePolicy
 from popbias_gym import Context, Problem, Ranker
 from popbias_gym._checks import FlagArray, IntArray
 from popbias_gym._files import PathLike
 from popbias_gym.envs import origin, wrappers
+from popbias_gym.envs.observation import observation_shapes
 from popbias_gym.model.availability import repair
 
 _KEYWORD_THAT_SHOWS = {
@@ -29,7 +31,7 @@ _KEYWORD_THAT_SHOWS = {
 
 
 class SB3Ranker(Ranker):
-    """Ranks by a copy of a trained policy, which learns no further.
+    """Ranks by a copy of a trained policy, which learns no further, though `Beliefs` does.
 
     It takes any algorithm's policy, recurrent ones too, trained on the env or on this package's
     wrappers. A policy that takes action masks is given the env's. A repeated or unavailable item
@@ -75,8 +77,11 @@ class SB3Ranker(Ranker):
         if isinstance(self._policy, SlatePolicy | PlannerPolicy):
             self._keys = list(self._policy.layout.widths)
         self._normalization = copy.deepcopy(_normalization(attributes, past, vec_normalize))
-        self.trained_on = past.fingerprint
+        self._tracker = BeliefTracker() if POPULARITY_KEY in self._space.spaces else None
+        # Beliefs mean the same in every world.
+        self.trained_on = None if self._tracker else past.fingerprint
         self.note = f"trained beforehand, for {attributes['num_timesteps']:,} steps, on {past}"
+        self.note += ", behind Beliefs" if self._tracker else ""
         super().__init__(env, seed=seed)
         if env is not None:
             self.reset(self.problem, self.rng)
@@ -89,18 +94,20 @@ class SB3Ranker(Ranker):
 
     def check_problem(self, problem: Problem) -> None:
         """Refuse a world that lacks what the policy reads, or whose sizes it cannot take."""
-        policy, shown = self._policy, _optional_keys(problem)
+        policy, shown = self._policy, observation_shapes(problem)
         for key in self._keys:
             if key in _KEYWORD_THAT_SHOWS and key not in shown:
                 raise ValueError(
                     f"the model was trained with {key}, which this world does not show; set "
                     f"{_KEYWORD_THAT_SHOWS[key]}, or train a model in a world like this one"
                 )
+        if self._tracker:
+            self._tracker.check_problem(problem)
         n_items = self._space["selection_counts"].shape[0]
         trained: dict[str, Any] = {
             f"n_{key}": self._space[key].shape[0] // n_items
             for key in wrappers.FEATURE_KEYS
-            if key in self._keys
+            if key in self._keys and not self._tracker
         }
         if not isinstance(policy, SlatePolicy | PlannerPolicy) or self._normalization["moments"]:
             trained["n_items"] = n_items
@@ -122,6 +129,8 @@ class SB3Ranker(Ranker):
         self.check_problem(problem)
         super().reset(problem, rng)
         self._remember(np.empty(0, np.int64), np.empty(0, np.bool_))
+        if self._tracker:
+            self._tracker.reset(problem, rng)
         self._memory: Any = None
         self._round = -1
         self._repaired_rounds: list[int] = []
@@ -135,6 +144,8 @@ class SB3Ranker(Ranker):
             return self._act(observation, context.available)
 
     def update(self, context: Context, slate: IntArray, selection: int | None) -> None:
+        if self._tracker:
+            self._tracker.update(context, slate, selection)
         self._remember(slate, np.asarray(slate) == selection)
 
     def update_round(self, context: Context, slate: IntArray, selected: FlagArray) -> None:
@@ -156,8 +167,9 @@ class SB3Ranker(Ranker):
     def _observation(self, context: Context) -> dict[str, Any]:
         """What the policy would have seen in training."""
         observation: dict[str, Any] = {}
+        known = self._last_round | (self._tracker.beliefs(context) if self._tracker else {})
         for key in self._keys:
-            value = self._last_round[key] if key in self._last_round else getattr(context, key)
+            value = known[key] if key in known else getattr(context, key)
             if key == "available":
                 value = np.ones(self.problem.n_items) if value is None else value
             if self._scaled and key in wrappers.COUNT_KEYS:
@@ -201,21 +213,10 @@ class SB3Ranker(Ranker):
         return np.tile(available, self.problem.slate_size)
 
 
-def _optional_keys(problem: Problem) -> set[str]:
-    """Those of `_KEYWORD_THAT_SHOWS` that a world with this problem shows."""
-    present = {
-        **dict.fromkeys(wrappers.FEATURE_KEYS, problem.shows_features),
-        "user": problem.shows_ids,
-        "recent_selections": problem.popularity_half_life,
-        "item_age": problem.item_lifetime,
-        "item_features": problem._shows_item_features,
-    }
-    return {key for key, shown in present.items() if shown}
-
-
 def _check_spaces(observation_space: Any, action_space: spaces.Space[Any]) -> None:
     keys = set(observation_space.spaces) if isinstance(observation_space, spaces.Dict) else set()
-    always, sometimes = set(wrappers.SELECTION_KEYS), {*wrappers.STATE_KEYS, *_KEYWORD_THAT_SHOWS}
+    always = set(wrappers.SELECTION_KEYS)
+    sometimes = {*wrappers.STATE_KEYS, *_KEYWORD_THAT_SHOWS, POPULARITY_KEY}
     known_observations = keys - sometimes == always and wrappers.is_one_frame(observation_space)
     # Of the wrappers that replace the action space, only this package's carry its origin over.
     if not known_observations or not (
@@ -223,8 +224,8 @@ def _check_spaces(observation_space: Any, action_space: spaces.Space[Any]) -> No
     ):
         raise ValueError(
             "the model was trained on another env, or behind wrappers that SB3Ranker cannot "
-            f"reproduce; train with none but {', '.join(wrappers.__all__)} and VecNormalize, "
-            "or write a Ranker that applies yours"
+            f"reproduce; train with none but {', '.join(wrappers.__all__)}, Beliefs and "
+            "VecNormalize, or write a Ranker that applies yours"
         )
 
 

@@ -3,8 +3,9 @@
 from typing import Any
 
 import numpy as np
-from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
+from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize, unwrap_vec_wrapper
 
+from agents.sb3.beliefs import Beliefs
 from agents.sb3.vec_env import before_reset
 from popbias_gym.envs.wrappers import LOG_MAX_COUNT, has_scaled_counts
 from popbias_gym.model.inequality import gini
@@ -23,7 +24,7 @@ class SelectionTally:
 
     def __init__(self, env: VecEnv, observation: Any, *, with_quality: bool) -> None:
         self._env, self._normalizer = env, unwrap_vec_normalize(env)
-        self._with_quality = with_quality
+        self._with_quality, self._beliefs = with_quality, unwrap_vec_wrapper(env, Beliefs)
         self._latest = self._original(observation)
         counts = self._latest["selection_counts"].astype(np.float64)
         if has_scaled_counts(env.observation_space):
@@ -81,7 +82,8 @@ class SelectionTally:
             self.quality = self._present_quality().tolist()
 
     def _present_quality(self) -> np.ndarray:
-        return self._world._quality_of(self._latest["item_features"][0].reshape(self._n_items, -1))
+        observation = self._beliefs.original if self._beliefs else self._latest
+        return self._world._quality_of(observation["item_features"][0].reshape(self._n_items, -1))
 
     def _replace_items(self, is_new: np.ndarray) -> None:
         for row, slot in np.argwhere(is_new).tolist():
