@@ -34,7 +34,8 @@ def default_rankers(world: World) -> list[str]:
     """The built-in rankers that are made for what `world` shows and does."""
     names = [*LEARNERS * world.shows_features, *RECOMMENDERS * world.shows_ids, *BASELINES]
     names += ["quality"] * world.shows_features + [str(world.comparator)]
-    names += ["myopic", "planner"] * bool(world.popularity_half_life)
+    if world.popularity_half_life:
+        names = [*["planning-qp"] * world.shows_features, *names, "myopic", "planner"]
     return list(dict.fromkeys(names))
 
 

@@ -27,7 +27,7 @@ def test_each_scenario_gets_the_rankers_that_suit_it():
     _, playing = line_up(None, conditions({"scenario": "paper,returning,trending"}, {}))
     assert playing["paper"] == ON_FEATURES
     assert playing["returning"] == ON_IDS
-    assert playing["trending"] == [*ON_FEATURES, "myopic", "planner"]
+    assert playing["trending"] == ["planning-qp", *ON_FEATURES, "myopic", "planner"]
 
 
 def test_scenarios_with_different_rankers_are_stored_and_reported(monkeypatch, tmp_path):
