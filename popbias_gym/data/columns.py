@@ -31,6 +31,7 @@ class Column:
         may_be_empty: Whether a cell may be empty, giving NaN or the id "". Not for flags.
         largest: The largest magnitude of a number.
         last_names: Names that count only if no weak name does; the first that is found wins.
+        if_absent: For a required column that the user may map to None, when that is right.
     """
 
     role: str
@@ -41,6 +42,7 @@ class Column:
     may_be_empty: bool = False
     largest: float = sys.float_info.max
     last_names: tuple[str, ...] = ()
+    if_absent: str = ""
 
     def matches(self, header: Sequence[str]) -> list[int]:
         """The positions in `header` of the names that suit this column best."""
@@ -86,7 +88,8 @@ class Request:
                     f"columns has the key {role!r}; it maps a role to your column, and the roles "
                     f"are {listed(roles)}"
                 )
-            required = self.columns[roles.index(role)].required
+            column = self.columns[roles.index(role)]
+            required = column.required and not column.if_absent
             is_position = type(name) is int and name >= 0
             if not (isinstance(name, str) or is_position or (name is None and not required)):
                 raise ValueError(
@@ -145,6 +148,8 @@ class Request:
             if found:
                 chosen[column.role], free[found[0]] = found[0], ""
             elif column.required:
+                if column.if_absent:
+                    way_out += f"; {column.if_absent}, pass {how_to_map(column.role, ignore=True)}"
                 raise DataError(
                     f"{where}: no {column.role} column among {listed(header)}; "
                     f"name one {column.role!r}, {way_out}"

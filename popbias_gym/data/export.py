@@ -1,9 +1,10 @@
-"""Keeping users' text as text in spreadsheets and plots."""
+"""Writing results: keeping users' text as text, and their files as they are."""
 
 from __future__ import annotations
 
 import re
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from popbias_gym._files import PathLike, atomic_path
 
@@ -14,6 +15,39 @@ if TYPE_CHECKING:
 _FORMULA = re.compile(r"'*[\s=+\-@]")
 _NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?")
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+
+
+class Output(NamedTuple):
+    """The files that a command writes into a folder.
+
+    Attributes:
+        names: The table that is written first, and then the others.
+        start: That table's first bytes, by which even an interrupted command's folder is known.
+        maker: What writes them, as in "a fit".
+    """
+
+    names: tuple[str, ...]
+    start: bytes
+    maker: str
+
+    def check_folder(self, folder: Path, source: Path | None) -> None:
+        """Refuse, before the work, to replace the input or anything but earlier results."""
+        if folder.exists() and not folder.is_dir():
+            raise NotADirectoryError(f"{folder} is a file; give --out a folder")
+        taken = [path for name in self.names if (path := folder / name).exists()]
+        if source and source.resolve() in [path.resolve() for path in taken]:
+            raise ValueError(f"the results would overwrite {source}; give --out another folder")
+        if taken and not self._wrote(folder / self.names[0]):
+            raise ValueError(
+                f"the results would overwrite {taken[0]}, which is not {self.maker}'s; give --out "
+                "another folder"
+            )
+
+    def _wrote(self, table: Path) -> bool:
+        if not table.is_file():
+            return False
+        with table.open("rb") as file:
+            return file.read(len(self.start)) == self.start
 
 
 def write_csv(frame: pd.DataFrame, path: PathLike) -> None:

@@ -79,6 +79,12 @@ class Table:
         ]
         return f"Read {joined(phrases)}."
 
+    def number_rows_as(self, role: str) -> None:
+        """Give each row an id of its own in this role, from 1."""
+        numbers = np.arange(len(self), dtype=np.int32)
+        self.ids[role] = Ids(numbers, [str(number + 1) for number in range(len(self))])
+        self.origins[role] = "the row's number"
+
     def take(self, rows: np.ndarray) -> "Table":
         """The table of `rows`, which may repeat, without its lists."""
         where = self.where

@@ -30,6 +30,8 @@ _NAMES = (f"({_EVENT})?{_STAMP}|epoch", f"({_EVENT})?(date|day|dt)", ".*")
 _OTHER_DATES = re.compile(r"publi|releas|birth|signup|regist|join|expir|check(in|out)|updat|modif")
 # Round ids with these names are counters, and need no word of doubt.
 _COUNTERS = re.compile(r"column '(round|step|trial)", re.IGNORECASE)
+# A counter of which a smaller share of the values is present is taken for arbitrary ids.
+_LEAST_DENSITY = 0.1
 _DAY = 86_400
 
 
@@ -38,14 +40,16 @@ class Rounds(NamedTuple):
 
     Attributes:
         of_row: Shape (rows,).
-        markets: Shape (rounds,), as are `moments` and `times`.
+        markets: Shape (rounds,), as are `moments`, `steps` and `times`.
         moments: From 0, rising. Rounds at the same instant in one market share a moment, and none
             of them sees another's selections.
+        steps: The rounds since the market's first, those that have no rows included.
     """
 
     of_row: IntArray
     markets: IntArray
     moments: IntArray
+    steps: IntArray
     times: FloatArray | None
     in_seconds: bool
 
@@ -143,7 +147,32 @@ def rounds_in_order(table: Table, *, time_is_named: bool, order_is_meant: bool) 
         moments = _moments(table, times, order, None if numbers is None else by_id, market)
     values = None if times is None else times.values[order]
     in_seconds = times is not None and times.in_seconds
-    return Rounds(np.argsort(order)[of_row], market[order], moments, values, in_seconds)
+    steps = _steps(table, market[order], None if numbers is None else by_id[order])
+    return Rounds(np.argsort(order)[of_row], market[order], moments, steps, values, in_seconds)
+
+
+def _steps(table: Table, markets: IntArray, ids: np.ndarray | None) -> IntArray:
+    """`Rounds.steps`. A gap in the ids stands for rounds without rows only if the ids count."""
+    firsts = np.searchsorted(markets, markets)
+    present = np.arange(len(markets)) - firsts
+    if ids is None or not _COUNTERS.match(table.origins["round"]) or not np.isfinite(ids).all():
+        return present
+    elapsed = (ids - ids[firsts]).astype(float)
+    gaps = np.diff(elapsed)[np.diff(markets) == 0]
+    if (gaps == 1).all():
+        return present
+    # One counter for all markets skips, in each, the rounds of the others.
+    turns = np.count_nonzero(np.diff(markets[np.argsort(ids)]))
+    is_shared = turns > markets[-1] and len(np.unique(ids)) == len(ids)
+    counts = gaps.min() == 1 and not (gaps % 1).any() and gaps.mean() <= 1 / _LEAST_DENSITY
+    if is_shared or not counts:
+        table.note("the round ids do not count each market's rounds, so their gaps take no time")
+        return present
+    table.note(
+        f"the ids skip {counted(int(gaps.sum()) - len(gaps), 'round')} with no rows, over which "
+        "counts fade and items age; if the ids are arbitrary, call their column 'slate'"
+    )
+    return elapsed.astype(np.int64)
 
 
 def _as_numbers(labels: list[str]) -> np.ndarray | None:

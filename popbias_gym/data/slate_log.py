@@ -10,9 +10,9 @@ import pandas as pd
 from popbias_gym._checks import FloatArray, IntArray
 from popbias_gym.data.cells import as_text
 from popbias_gym.data.columns import Column, ColumnMapping, Request
-from popbias_gym.data.layouts import impression_lists, mind
+from popbias_gym.data.layouts import impression_lists, mind, wide_choices
 from popbias_gym.data.messages import DataError, counted, how_to_map, listed, quoted
-from popbias_gym.data.raw_table import Table, id_details
+from popbias_gym.data.raw_table import RawTable, Table, id_details
 from popbias_gym.data.rounds_in_time import TIME_COLUMNS, Rounds, rounds_in_order, with_time_columns
 from popbias_gym.data.table import Source, open_table
 
@@ -24,6 +24,7 @@ _COLUMNS = (
         names=("slate", "impression", "request", "trial"),
         weak_names=("query", "search", "session", "visit", "step", "case"),
         last_names=("srch", "display", "pageview", "list"),
+        if_absent="if each row is a round of its own",
     ),
     Column(
         "item",
@@ -43,6 +44,13 @@ _COLUMNS = (
     Column("prior_selections", "number", required=False, largest=1e15),
     *TIME_COLUMNS,
 )
+_PROPENSITY = Column(
+    "propensity",
+    "number",
+    ("propensityscore", "pscore", "actionprob", "actionprobability", "loggingprobability"),
+    required=False,
+    may_be_empty=True,
+)
 _ORDER = ("round", "item", "selected", "position", "market")
 
 
@@ -59,8 +67,13 @@ class SlateLog:
         positions: As logged. NaN throughout a round whose positions are not known.
         counts: The item's selections in the market at earlier times, or the log's own
             `prior_selections`; 0 where the market shows none.
+        propensities: The chance that the logged ranker had of showing this item in this position,
+            shape (rows,); NaN where it is not known. None if the log has none.
         features: Shape (rows, features).
-        markets: Shape (rounds,), as is `times`. From 0, rising.
+        markets: Shape (rounds,), as are `moments`, `steps` and `times`. From 0, rising.
+        moments: Rising. Rounds that share one do not see each other's selections.
+        steps: The rounds since the market's first, those that have no rows included.
+        shows_counts: Shape (rounds,). False in the markets without popularity.
         times: In seconds, or in the log's own units if `time_unit` is None. None without a time.
         time_unit: "seconds" if the log holds dates or Unix times.
         has_given_counts: Whether `counts` are the log's `prior_selections`.
@@ -74,8 +87,12 @@ class SlateLog:
     items: IntArray
     positions: FloatArray
     counts: FloatArray
+    propensities: FloatArray | None
     features: FloatArray
     markets: IntArray
+    moments: IntArray
+    steps: IntArray
+    shows_counts: np.ndarray
     times: FloatArray | None
     time_unit: str | None
     has_given_counts: bool
@@ -102,17 +119,23 @@ class SlateLog:
         places[rounds] = rows - self.starts[rounds]
         return places
 
+    @property
+    def slots(self) -> IntArray:
+        """Each row's place in its round, from 0; shape (rows,)."""
+        return np.arange(len(self.items)) - np.repeat(self.starts[:-1], self.sizes)
+
     def rounds(self, kept: np.ndarray) -> "SlateLog":
         """The rounds marked in `kept`, shape (rounds,), with the counts that they had."""
         rows = np.repeat(kept, self.sizes)
-        by_row = ("is_selected", "items", "positions", "counts", "features")
-        return replace(
-            self,
-            starts=np.append(0, np.cumsum(self.sizes[kept])),
-            markets=self.markets[kept],
-            times=None if self.times is None else self.times[kept],
-            **{name: getattr(self, name)[rows] for name in by_row},
-        )
+        by_row = ("is_selected", "items", "positions", "counts", "propensities", "features")
+        by_round = ("markets", "moments", "steps", "shows_counts", "times")
+        parts = {
+            name: values[marks]
+            for names, marks in ((by_row, rows), (by_round, kept))
+            for name in names
+            if (values := getattr(self, name)) is not None
+        }
+        return replace(self, starts=np.append(0, np.cumsum(self.sizes[kept])), **parts)
 
 
 def read_slate_log(
@@ -122,7 +145,8 @@ def read_slate_log(
     markets_without_popularity: Collection[object] = (),
 ) -> SlateLog:
     """Read and check a log, and rebuild the counts that each round's user saw."""
-    request = Request(_COLUMNS, {} if columns is None else columns, features, _ORDER)
+    mapping = {} if columns is None else columns
+    request = Request((*_COLUMNS, _PROPENSITY), mapping, features, _ORDER)
     table = _read_rows(source, request)
     is_hidden = _hidden_markets(table, markets_without_popularity)
     rounds = rounds_in_order(
@@ -135,6 +159,7 @@ def read_slate_log(
     _check_slates(table, rounds.of_row, items)
     _check_positions(table, rounds.of_row, positions)
     _check_numbers(table, features)
+    propensities = table.numbers.get("propensity")
 
     order = np.lexsort((np.nan_to_num(positions), rounds.of_row))
     items, is_selected = items[order], table.flags["selected"][order]
@@ -150,8 +175,12 @@ def read_slate_log(
         items=items,
         positions=positions[order],
         counts=np.where(np.repeat(is_hidden[rounds.markets], sizes), 0.0, counts),
+        propensities=None if propensities is None else propensities[order],
         features=table.features[order],
         markets=rounds.markets,
+        moments=rounds.moments,
+        steps=rounds.steps,
+        shows_counts=~is_hidden[rounds.markets],
         times=rounds.times,
         time_unit="seconds" if rounds.in_seconds else None,
         has_given_counts="prior_selections" in table.numbers,
@@ -167,9 +196,44 @@ def _read_rows(source: Source, request: Request) -> Table:
     names = replace(request, columns=(*request.columns, impression_lists.SHOWN))
     raw = open_table(source, names, "slate log")
     request = with_time_columns(raw, request)
+    if not request.find(_PROPENSITY, raw.header):
+        return _in_its_layout(raw, request)
+    if request.mapping.get("round") is None and not request.find(_COLUMNS[0], raw.header):
+        # Logs of bandit feedback have a row for each decision.
+        request = request.mapped(round=None)
+    try:
+        return _with_checked_propensities(_in_its_layout(raw, request))
+    except DataError as error:
+        if "propensity" in request.mapping:
+            raise
+        # The name may mean something else here, and the fit itself needs no propensities.
+        table = _in_its_layout(raw, request.mapped(propensity=None))
+        cause = str(error).removeprefix(raw.name).lstrip(",: ")
+        table.note(f"no propensities were read: {cause}", warns=True)
+        return table
+
+
+def _with_checked_propensities(table: Table) -> Table:
+    chances = table.numbers.get("propensity", np.ones(1))
+    if (wrong := (chances <= 0) | (chances > 1 + 1e-6)).any():
+        row = int(wrong.argmax())
+        raise table.error(row, f"propensity {chances[row]:g} is not a chance above 0 and up to 1")
+    return table
+
+
+def _in_its_layout(raw: RawTable, request: Request) -> Table:
     for layout in (mind, impression_lists):
         if (table := layout.read(raw, request)) is not None:
             return table
+    wide_choices.refuse(raw, request)
+    if request.mapping.get("round", "") is None:
+        table = raw.read(request)
+        table.number_rows_as("round")
+        table.note(
+            "each row was taken as a round of its own; if rows were shown together, name their "
+            f"column with {how_to_map('round')}"
+        )
+        return table
     if raw.header is not None:
         return raw.read(request)
     order = list(_ORDER)

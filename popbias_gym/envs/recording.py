@@ -1,11 +1,14 @@
 """Recording a run as a slate log, the format that `popbias_gym.fit` reads."""
 
 from array import array
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
+from popbias_gym import _checks
 from popbias_gym._files import PathLike, atomic_path
 from popbias_gym.data.export import write_csv
 from popbias_gym.envs.env import Observation, PopularityBiasEnv
@@ -29,9 +32,19 @@ class RecordSlates(
         env: One env, inside any wrapper that changes its observations.
         features: Also keep the features of each item shown, as `quality_0`, `quality_1`, ... and
             `popularity_0`, ...
+        propensity: Also keep the ranker's chance of putting each item in its position, for
+            inverse-propensity scoring. A number, such as 1 / n_items for random slates, or a
+            function from the observation and the action to a chance for each position. It is left
+            empty where the env showed another item than the action's.
     """
 
-    def __init__(self, env: gym.Env[Observation, Any], *, features: bool = True) -> None:
+    def __init__(
+        self,
+        env: gym.Env[Observation, Any],
+        *,
+        features: bool = True,
+        propensity: float | Callable[[Observation, Any], ArrayLike] | None = None,
+    ) -> None:
         source = getattr(env, "unwrapped", env)
         if not isinstance(source, PopularityBiasEnv):
             raise ValueError(
@@ -43,9 +56,14 @@ class RecordSlates(
                 "RecordSlates needs the env's own observations; apply it before the wrapper "
                 "that changes them"
             )
-        gym.utils.RecordConstructorArgs.__init__(self, features=features)
+        if not (propensity is None or callable(propensity)):
+            _checked_chances(propensity, source.world.slate_size)
+        # A function may belong to a live ranker, which must not be copied.
+        gym.utils.RecordConstructorArgs.__init__(
+            self, features=features, propensity=propensity, _disable_deepcopy=True
+        )
         gym.Wrapper.__init__(self, env)
-        self._source = source
+        self._source, self._propensity, self._chances = source, propensity, array("d")
         self._kinds = _KINDS if features and source.world.shows_features else ()
         # For each round: market, round, user, items shown. The others have an entry for each row.
         self._rounds, self._items, self._counts = array("q"), array("q"), array("f")
@@ -53,6 +71,7 @@ class RecordSlates(
         self._features = {kind: array("f") for kind in self._kinds}
         self._item_ids: list[np.ndarray] = []
         self._seen: Observation = {}
+        self._observation: Observation = {}
         self._round, self._head_start = 0, False
 
     def reset(
@@ -65,6 +84,7 @@ class RecordSlates(
         return observation, info
 
     def step(self, action: Any) -> tuple[Observation, Any, bool, bool, dict[str, Any]]:
+        chances = self._chances_of(action)
         observation, reward, terminated, truncated, info = self.env.step(action)
         if self._round == 0:
             self._item_ids.append(self._name_items())
@@ -78,6 +98,11 @@ class RecordSlates(
         if "item_age" in self._seen:
             self._ages.extend(self._seen["item_age"][slate].tolist())
         self._counts.extend(counts[slate].tolist())
+        if chances is not None:
+            # A wrapper within this one may take actions of another form, which name no items.
+            is_slate = self.env.action_space == self._source.action_space
+            is_own = np.ravel(action)[: len(slate)] == slate if is_slate else True
+            self._chances.extend(np.where(is_own, chances[: len(slate)], np.nan).tolist())
         for kind, kept in self._features.items():
             kept.frombytes(self._seen[f"{kind}_features"].reshape(len(counts), -1)[slate].tobytes())
         self._look(observation)
@@ -112,6 +137,8 @@ class RecordSlates(
                 columns["user"] = np.array([f"{episode}/{one}" for episode, one in people], "O")
         if self._head_start:
             columns["prior_selections"] = np.array(self._counts).astype(np.int64)
+        if self._propensity is not None:
+            columns["propensity"] = np.array(self._chances)
         for kind, width in zip(self._kinds, world.users.sizes[1:], strict=False):
             values = np.array(self._features[kind]).reshape(len(items), width)
             columns |= {f"{kind}_{j}": values[:, j] for j in range(width)}
@@ -125,7 +152,16 @@ class RecordSlates(
         with atomic_path(path) as scratch:
             self.log.to_parquet(scratch, index=False)
 
+    def _chances_of(self, action: Any) -> np.ndarray | None:
+        """Asked before the step, so that a refusal leaves the env as it was."""
+        given = self._propensity
+        if given is None or not self._observation:
+            return None
+        chances = given(self._observation, action) if callable(given) else given
+        return _checked_chances(chances, self._source.world.slate_size)
+
     def _look(self, observation: Observation) -> None:
+        self._observation = observation
         # Copies, as the agent may change what it is given.
         names = ["selection_counts", "user", "item_age", *(f"{k}_features" for k in self._kinds)]
         self._seen = {name: observation[name].copy() for name in names if name in observation}
@@ -138,6 +174,16 @@ class RecordSlates(
         if market:
             return self._item_ids[0]
         return np.array(world.item_ids, "O") if world.item_ids else np.arange(world.n_items)
+
+
+def _checked_chances(given: ArrayLike, slate_size: int) -> np.ndarray:
+    chances = _checks.array("propensity", given, (0, 1))
+    if chances.size not in (1, slate_size) or not ((chances > 0) & (chances <= 1)).all():
+        raise ValueError(
+            f"propensity is {chances.tolist()}; give a chance above 0 and up to 1, or one for each "
+            f"of the {slate_size} positions"
+        )
+    return np.broadcast_to(chances, slate_size)
 
 
 def _with_newcomers(names: np.ndarray, market: np.ndarray, arrival: np.ndarray) -> np.ndarray:

@@ -39,30 +39,46 @@ class Timeline:
         if math.isfinite(half_life):
             # As in the env, a selection counts in full in the very next round.
             lag, whole = float(self.clock == ROUNDS), self._whole
-            now, rate = self._elapsed(self.clock), math.log(2) / half_life
-            counts = _faded(whole.counts, self._series, whole.starts, now, rate, lag)[self._rows]
+            now, rate = self.elapsed(self.clock), math.log(2) / half_life
+            counts = _faded(whole.counts, self.series, whole.starts, now, rate, lag)[self._rows]
         return np.log1p(counts) if growth == "log" else counts
+
+    def initial_counts(self) -> FloatArray:
+        """Each item's count when first shown, as a mean over markets with counts; shape (N,)."""
+        log = self._whole
+        firsts = np.unique(self.series, return_index=True)[1]
+        firsts = firsts[np.repeat(log.shows_counts, log.sizes)[firsts]]
+        items, size = log.items[firsts], len(log.item_ids)
+        totals = np.bincount(items, log.counts[firsts], size)
+        return totals / np.maximum(np.bincount(items, None, size), 1)
 
     def ages(self) -> FloatArray:
         """The time since each row's item was first shown in its market, shape (rows,)."""
-        now = np.repeat(self._elapsed(self.age_clock), self._whole.sizes)
-        arrivals = np.full(self._series.max() + 1, np.inf)
-        np.minimum.at(arrivals, self._series, now)
-        return (now - arrivals[self._series])[self._rows]
+        now = np.repeat(self.elapsed(self.age_clock), self._whole.sizes)
+        arrivals = np.full(self.series.max() + 1, np.inf)
+        np.minimum.at(arrivals, self.series, now)
+        return (now - arrivals[self.series])[self._rows]
 
     @cached_property
     def span(self) -> float:
         """The length of the longest market, on the clock."""
-        return max(float(self._elapsed(self.clock).max()), self.round_length)
+        return max(float(self.elapsed(self.clock).max()), self.round_length)
 
     @cached_property
     def round_length(self) -> float:
         """The mean time from one round of a market to the next, on the clock."""
-        steps = np.diff(self._elapsed(self.clock))[np.diff(self._whole.markets) == 0]
+        if self.clock == ROUNDS:
+            return 1.0
+        return self.logged_round_length
+
+    @cached_property
+    def logged_round_length(self) -> float:
+        """The same from one round that has rows to the next."""
+        steps = np.diff(self.elapsed(self.clock))[np.diff(self._whole.markets) == 0]
         return float(steps.mean()) if steps.any() else 1.0
 
     @cached_property
-    def _series(self) -> IntArray:
+    def series(self) -> IntArray:
         """A number from 0 for each pair of market and item, shape (rows,)."""
         log = self._whole
         if log.n_markets == 1:
@@ -70,10 +86,10 @@ class Timeline:
         markets = np.repeat(log.markets.astype(np.int64), log.sizes)
         return pd.factorize(markets * len(log.item_ids) + log.items)[0]
 
-    def _elapsed(self, clock: str) -> FloatArray:
+    def elapsed(self, clock: str) -> FloatArray:
         """Each round's time since its market began."""
         log = self._whole
-        times = np.arange(float(log.n_rounds)) if clock == ROUNDS else log.times
+        times = log.steps.astype(float) if clock == ROUNDS else log.times
         assert times is not None
         return times - times[np.searchsorted(log.markets, log.markets)]
 

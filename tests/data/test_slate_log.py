@@ -115,3 +115,28 @@ def test_a_fault_is_named_with_its_line(tmp_path, row, cause):
     path.write_text(f"round,item,selected,position,prior_selections,price\n1,a,1,0,0,0\n{row}\n")
     with pytest.raises(DataError, match=f"log.csv, line 3: {cause}"):
         read_slate_log(path, ["price"])
+
+
+BANDIT = ",timestamp,item_id,position,click,propensity_score\n" + "".join(
+    f"{row},2024-05-01 10:0{row}:00+00:00,{row % 2},{1 + row % 3},{row // 3},0.{row + 1}\n"
+    for row in range(4)
+)
+
+
+def test_bandit_feedback_has_a_round_for_each_row(save):
+    log = read_slate_log(save(BANDIT))
+    assert (log.n_rounds, log.positions.tolist()) == (4, [1, 2, 3, 1])
+    assert log.propensities.tolist() == [0.1, 0.2, 0.3, 0.4]
+    without = save(BANDIT.replace("propensity_score", "score"))
+    with pytest.raises(ValueError, match="if each row is a round of its own, pass columns"):
+        read_slate_log(without)
+    assert read_slate_log(without, columns={"round": None}).n_rounds == 4
+
+
+@pytest.mark.parametrize("cell", ["0", "35", "high"])
+def test_a_propensity_that_is_no_chance_is_an_error_only_if_named(save, cell):
+    path = save(BANDIT.replace(",0.3\n", f",{cell}\n"))
+    with pytest.warns(DataWarning, match="no propensities were read: line 4"):
+        assert read_slate_log(path).propensities is None
+    with pytest.raises(ValueError, match="line 4: propensity"):
+        read_slate_log(path, columns={"propensity": "propensity_score"})

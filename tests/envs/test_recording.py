@@ -100,3 +100,24 @@ def test_an_item_that_takes_anothers_place_has_a_name_of_its_own():
         observation = env.step([7, 1, 2])[0]
     assert env.log.query("position == 0").item.tolist() == expected
     assert len(set(expected)) > 2
+
+
+def test_propensities_are_kept_where_the_action_was_shown(tmp_path):
+    env = RecordSlates(make(), propensity=lambda _, action: (1 + np.array(action)) / 10)
+    env.reset(seed=0)
+    env.step([4, 0, 2])
+    env.step([1, 1, 3])
+    env.save(tmp_path / "log.csv")
+    found = read_slate_log(tmp_path / "log.csv").propensities
+    assert found == pytest.approx([0.5, 0.1, 0.3, 0.2, np.nan, 0.4], nan_ok=True)
+
+
+def test_a_wrong_propensity_is_refused_before_the_step():
+    with pytest.raises(ValueError, match=r"propensity is 1\.5"):
+        RecordSlates(make(), propensity=1.5)
+    env = RecordSlates(make(horizon=1), propensity=lambda _, action: np.array(action) / 4)
+    env.reset(seed=0)
+    with pytest.raises(ValueError, match="a chance above 0"):
+        env.step([0, 1, 2])
+    assert env.step([1, 2, 3])[3]
+    assert len(env.log) == 3

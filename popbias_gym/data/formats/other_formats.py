@@ -19,6 +19,12 @@ _FORMATS = {
     rb"\x93NUMPY": ("a NumPy array", _PASS.format("np.load")),
     rb"ARROW1|FEA1": ("an Arrow (Feather) file", _PASS.format("pd.read_feather")),
     rb"MATLAB \d": ("a MATLAB file", _PASS.format("scipy.io.loadmat")),
+    rb"RD[XAB][23]\r?\n|[XB]\n\0\0\0[\x02\x03]": (
+        "an R data file",
+        "save the table from R with write.csv, or load it with pyreadr and pass the result",
+    ),
+    rb"\$FL[23]@": ("an SPSS file", _PASS.format("pd.read_spss")),
+    rb"<stata_dta>": ("a Stata file", _PASS.format("pd.read_stata")),
     rb"%%MatrixMarket": ("a Matrix Market file", _PASS.format("scipy.io.mmread")),
     rb"\x89HDF": ("an HDF5 file", _PASS.format("pd.read_hdf or h5py")),
     rb"SQLite format 3": ("an SQLite database", _PASS.format("pd.read_sql")),

@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from popbias_gym.data.cells import Ids, Lists, as_flag, split_list
+from popbias_gym.data.cells import Lists, as_flag, split_list
 from popbias_gym.data.columns import Column, Request, name_key
-from popbias_gym.data.messages import counted, how_to_map, quoted
+from popbias_gym.data.messages import DataError, counted, how_to_map, quoted
 from popbias_gym.data.numerals import as_numbers
 from popbias_gym.data.raw_table import RawTable, Table
 
@@ -45,8 +45,13 @@ def read(raw: RawTable, request: Request) -> Table | None:
     shown = shown or request.find(columns["item"], header)
     clicked = request.find(_CLICKED, header) or _named_with(raw, "clicked")
     clicked = clicked or request.find(columns["selected"], header)
+    if raw.header is None and not (shown and clicked):
+        _refuse_unnamed_lists(raw)
     if len(shown) != 1 or not _holds_lists(raw, shown[0], clicked):
         return None
+    if raw.header is None:
+        # The columns that would come next in a plain log hold something else here.
+        request = replace(request, order=("round",))
     if len(clicked) == 1:
         request = request.mapped(selected=clicked[0])
     table = read_impressions(raw, request.mapped(item=shown[0]))
@@ -65,14 +70,14 @@ def read_impressions(raw: RawTable, request: Request) -> Table:
     columns = []
     for column in request.columns:
         found = request.find(column, raw.header)
-        holds_lists = column.kind == "number" and bool(found) and _is_bracketed(raw, found[0])
+        holds_lists = column.kind == "number" and bool(found) and _lists_numbers(raw, found[0])
         if holds_lists or column.role in ("item", "selected"):
             column = replace(column, kind="list")
         columns.append(replace(column, required=False) if column.role == "round" else column)
     plain = []
     for name in request.features:
         found = Column(name, "number").matches(raw.header or [])
-        if found and _is_bracketed(raw, found[0]):
+        if found and (_lists_numbers(raw, found[0]) or not raw.cells(found[0])):
             columns.append(Column(f"feature {name}", "list"))
             mapping[f"feature {name}"] = name
         else:
@@ -118,6 +123,27 @@ def rows_shown(
     return _without_repeats(rows, shown) if "round" in roles else rows
 
 
+def _refuse_unnamed_lists(raw: RawTable) -> None:
+    """With no header, nothing says which list is of items and which of clicks."""
+    lists = [index for index in range(raw.width) if _is_bracketed(raw, index)]
+    flags = {
+        index: {as_flag(entry) for cell in raw.cells(index) for entry in split_list(cell)}
+        for index in lists
+    }
+    # A plain log may have a list among its later columns, but has its flags in the third.
+    if not lists or (min(lists) > 2 and any(as_flag(cell) is False for cell in raw.cells(2))):
+        return
+    item = next((index for index in lists if None in flags[index]), lists[0])
+    others = [index for index in lists if index != item] or [item + 1]
+    clicks = next((index for index in others if flags[index] == {True, False}), others[0])
+    raise DataError(
+        f"{raw.header_place}: found lists, but no header to say which hold the items and the "
+        "clicks; add a header that names them 'item' and 'selected', or name the columns by "
+        f"their places from 0, as in columns={{'item': {item}, 'selected': {clicks}}} "
+        f"(--columns item={item},selected={clicks})"
+    )
+
+
 def _named_with(raw: RawTable, word: str) -> list[int]:
     """The columns of lists whose names hold `word`, as `products_shown` does."""
     names = enumerate(raw.header or [])
@@ -129,13 +155,20 @@ def _is_bracketed(raw: RawTable, index: int) -> bool:
     return bool(cells) and all(cell[0] + cell[-1] == "[]" for cell in cells)
 
 
+def _lists_numbers(raw: RawTable, index: int) -> bool:
+    return _is_bracketed(raw, index) or any("|" in cell for cell in raw.cells(index))
+
+
 def _holds_lists(raw: RawTable, shown: int, clicked: list[int]) -> bool:
     """Without brackets, `1 2` might be one id; the clicks must bear out that it is two."""
     if _is_bracketed(raw, shown):
         return True
     if not clicked or all(as_flag(cell) is not None for cell in raw.cells(clicked[0])):
         return False
-    rows = [row for row in raw.sample if len(row) > max(shown, clicked[0])]
+    # A log of sessions has rows for other events too, and may open with many of them.
+    rows = [row for row in raw.sample if len(row) > max(shown, clicked[0]) and row[shown]]
+    if not rows:
+        return True
     pairs = [(split_list(row[shown]), split_list(row[clicked[0]])) for row in rows]
     fits = [len(clicks) == len(items) or {*clicks} <= {*items} for items, clicks in pairs]
     return any(len(items) > 1 for items, _ in pairs) and 2 * sum(fits) > len(fits)
@@ -152,7 +185,7 @@ def _selected(table: Table, shown: Lists) -> np.ndarray:
     clicks = clicked.rows.astype(np.int64) * n_items + codes[clicked.entries.codes]
     entries = shown.rows.astype(np.int64) * n_items + shown.entries.codes
     selected = pd.Series(entries).isin(clicks).to_numpy()
-    if (is_stray := ~np.isin(clicks, entries[selected])).any():
+    if (is_stray := ~np.isin(clicks, entries[selected]) & (shown.sizes > 0)[clicked.rows]).any():
         first = table.where(int(clicked.rows[is_stray.argmax()]))
         table.note(
             f"left out {counted(int(is_stray.sum()), 'click')} on an item that the row does not "
@@ -189,9 +222,7 @@ def _number_rounds(table: Table) -> None:
     """Each row is a round, whatever its id; ids that repeat, as in joined files, are set aside."""
     codes = {role: table.ids[role].codes for role in ("market", "round") if role in table.ids}
     if "round" not in codes or pd.DataFrame(codes).duplicated().any():
-        numbers = np.arange(len(table), dtype=np.int32)
-        table.ids["round"] = Ids(numbers, [str(number + 1) for number in range(len(table))])
-        table.origins["round"] = "the row's number"
+        table.number_rows_as("round")
 
 
 def _add_positions(rows: Table, request: Request, shown: Lists, shuffler: str | None) -> None:

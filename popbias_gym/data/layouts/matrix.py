@@ -53,6 +53,8 @@ def read(raw: RawTable, request: Request, *, is_forced: bool, keeps_zeros: bool)
     is_rated = ~np.isnan(values)
     # Where something else marks the gaps, 0 may be a rating.
     drops_zeros = not keeps_zeros and is_rated.all() and not (values == _JESTER_UNRATED).any()
+    is_midpoint = drops_zeros and _zero_is_a_midpoint(values)
+    drops_zeros = drops_zeros and not is_midpoint
     rows, places = np.nonzero(values if drops_zeros else is_rated)
     names = raw.header[first:] if raw.header else [str(place) for place in range(values.shape[1])]
     users, items = Ids(ids.codes[rows], ids.labels), tidy_ids(places, names)
@@ -63,8 +65,22 @@ def read(raw: RawTable, request: Request, *, is_forced: bool, keeps_zeros: bool)
         message += (
             f", in which 0 means not rated; to keep 0, pass {how_to_set('feedback', 'ratings')}"
         )
+    elif is_midpoint and not values.all():
+        message += (
+            ", in which 0 is a rating, as the scale has both signs; if it means not rated, pass "
+            f"{how_to_set('feedback', 'nonzero_ratings')}"
+        )
     table.note(f"{message}; for a row for each rating, pass {how_to_set('layout', 'rows')}")
     return table
+
+
+def _zero_is_a_midpoint(values: np.ndarray) -> bool:
+    """Whether the scale runs through 0, and 0 is about as common as a rating would be."""
+    if not values.min() < 0 < values.max():
+        return False
+    _, counts = np.unique(values[values != 0], return_counts=True)
+    # Among likes and dislikes alone, 0 is no answer.
+    return len(counts) > 2 and (values == 0).sum() <= max(2 * counts.max(), 0.05 * values.size)
 
 
 def _numbered(places: np.ndarray) -> Ids:

@@ -11,6 +11,7 @@ FILES = {
     "a tar archive": gzip.compress(tarfile.TarInfo("ratings.csv").tobuf()),
     "a pickle": pickle.dumps([1]),
     "a NumPy array": b"\x93NUMPY\x01\x00",
+    "an R data file": gzip.compress(b"RDX3\nX\n\0\0\0\x03"),
     "a 7z archive": b"7z\xbc\xaf\x27\x1c",
     "a web page": b"\n<!DOCTYPE html>",
     "a Git LFS pointer": b"version https://git-lfs.github.com/spec/v1\n",

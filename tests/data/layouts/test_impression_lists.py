@@ -75,3 +75,26 @@ def test_empty_lists_and_missing_clicks(impressions):
     impressions.at[2, "shown"] = []
     with pytest.warns(DataWarning, match="dropped 1 row with an empty list"):
         assert read_slate_log(impressions).n_rounds == 3
+
+
+@pytest.mark.parametrize("others", [3, 300])
+def test_a_session_s_other_events_are_left_out_and_counted(save, others):
+    rows = ["s0,image of 7,,"] * others + ["s0,7,5|7|9,10|20|30", "s1,5,9|5,30|15"]
+    path = save("\n".join(["session_id,reference,impressions,prices", *rows]))
+    columns = {"item": "impressions", "selected": "reference", "round": "session_id"}
+    with pytest.warns(DataWarning) as caught:
+        log = read_slate_log(path, ["prices"], columns)
+    assert [str(each.message).split(": ")[1] for each in caught] == [
+        f"dropped {others} rows with an empty list of items"
+    ]
+    assert log.features[log.is_selected, 0].tolist() == [20, 15]
+
+
+def test_lists_without_a_header_get_advice_that_works(save):
+    rows = [f'{row}\tq\t50\t0.25\t["a", "b"]\t[false, false]\t[{row % 2}, 0]' for row in range(4)]
+    path = save("\n".join(rows))
+    with pytest.raises(ValueError, match="--columns item=4,selected=6"):
+        read_slate_log(path)
+    with pytest.warns(DataWarning, match="order of the rounds"):
+        log = read_slate_log(path, columns={"item": 4, "selected": 6})
+    assert (log.n_rounds, log.n_markets, log.is_selected.sum()) == (4, 1, 2)

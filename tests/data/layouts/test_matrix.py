@@ -60,3 +60,11 @@ def test_the_reading_can_be_overruled(stars, holds):
 def test_a_fault_names_its_line(save):
     with pytest.raises(DataError, match="line 300: rating 'x' is not a number"):
         read_ratings(save("1 0 2 3 0\n" * 299 + "1 0 x 3 0\n"))
+
+
+def test_zero_is_a_rating_in_the_middle_of_a_scale(stars):
+    full = np.random.default_rng(0).integers(-3, 4, stars.shape)
+    assert read_ratings(full).matrix.nnz == full.size
+    assert read_ratings(full, feedback="nonzero_ratings").matrix.nnz == np.count_nonzero(full)
+    for with_gaps in (full * (stars > 0), np.sign(full)):
+        assert read_ratings(with_gaps).matrix.nnz == np.count_nonzero(with_gaps)
