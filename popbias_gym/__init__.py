@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from popbias_gym.benchmarking.benchmark import benchmark, sweep
     from popbias_gym.benchmarking.metrics.run_log import RunLog
     from popbias_gym.benchmarking.results import Results
+    from popbias_gym.counterfactuals.what_if import what_if
     from popbias_gym.fitting.fit import fit
 
 __all__ = [
@@ -54,6 +55,7 @@ __all__ = [
     "selection_probabilities",
     "sweep",
     "top_available",
+    "what_if",
 ]
 
 # These load pandas, so they are imported at first use.
@@ -63,6 +65,7 @@ _LAZY = {
     "Results": "benchmarking.results",
     "RunLog": "benchmarking.metrics.run_log",
     "fit": "fitting.fit",
+    "what_if": "counterfactuals.what_if",
 }
 
 

@@ -9,6 +9,7 @@ from popbias_gym.cli.benchmark import benchmark
 from popbias_gym.cli.fit import fit
 from popbias_gym.cli.options import SectionedCommand
 from popbias_gym.cli.reproduce import reproduce
+from popbias_gym.cli.what_if import what_if
 
 app = typer.Typer(
     add_completion=False,
@@ -19,7 +20,8 @@ app = typer.Typer(
 )
 app.command(cls=SectionedCommand)(benchmark)
 app.command()(reproduce)
-app.command()(fit)
+app.command(cls=SectionedCommand)(fit)
+app.command(cls=SectionedCommand)(what_if)
 
 
 def _print_version(asked: bool) -> None:

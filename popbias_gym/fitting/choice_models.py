@@ -1,162 +1,160 @@
-"""The likelihood of a whole log under each choice model, in the one form that the solver needs."""
+"""All that fitting needs to know of each choice model. `fit` refuses one that has no class here.
 
-import math
-from collections.abc import Callable
-from typing import NamedTuple
+Methods take the rows of many rounds at once. Round r has the rows `starts[r]:starts[r + 1]`;
+`disposition` has shape (rows,), and so has the position `bias` unless it is None.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from scipy import special
 
 from popbias_gym._checks import FloatArray, IntArray
-from popbias_gym._kernel import kernel, subroutine
 from popbias_gym.data.slate_log import SlateLog
-from popbias_gym.model.likelihood import item_likelihood, likelihood
-
-SOFTMAX, POSITION_BASED, CASCADE = "softmax", "position", "cascade"
-CHOICE_NAMES = {SOFTMAX: "softmax", POSITION_BASED: "position-based", CASCADE: "cascade"}
-
-# Keeps odds and their squares finite.
-_LARGEST_LOG_ODDS = 30.0
+from popbias_gym.fitting.log_likelihood import Terms, click_terms, softmax_terms
+from popbias_gym.model.choice import Cascade, ChoiceModel, PositionBased, Softmax
+from popbias_gym.model.likelihood import likelihood
 
 
-class Curvature(NamedTuple):
-    """W in the Fisher information `jacobian.T @ W @ jacobian`.
-
-    Within a round W is `diag(own) - outer(shared, shared)`, and between rounds it is 0.
+class Choice(ABC):
+    """A choice model. No attribute has a default, so a new model must state each.
 
     Attributes:
-        own: Shape (rows,), as is `shared`, which is None where the rows are independent.
+        kind: The env's class for it, which has its name and says how positions act.
+        reason: Why it is chosen by default. `{several}` is the rounds with several selections.
+        reads_several: Whether it can be fitted to a round with several selections.
+        max_position_biases: The most positions that get a bias each by default; 0 if it has none.
+        level_cancels: Whether a log of only the rounds with a selection says nothing of the level.
     """
 
-    own: FloatArray
-    shared: FloatArray | None
-    starts: IntArray
+    kind: type[ChoiceModel]
+    reason: str
+    reads_several: bool
+    max_position_biases: int
+    level_cancels: bool
 
-    def times(self, column: FloatArray) -> FloatArray:
-        result = self.own * column
-        if self.shared is not None:
-            _subtract_shared(result, column, self.shared, self.starts)
-        return result
+    @abstractmethod
+    def terms(
+        self, log: SlateLog, conditional: bool, disposition: FloatArray, bias: FloatArray | None
+    ) -> Terms:
+        """The likelihood of `log`; if `conditional`, given that each round has a selection."""
+
+    @abstractmethod
+    def chances(
+        self, disposition: FloatArray, bias: FloatArray | None, starts: IntArray
+    ) -> FloatArray:
+        """Each row's chance of being selected."""
+
+    @abstractmethod
+    def chance_of_any(self, chances: FloatArray, starts: IntArray) -> FloatArray:
+        """Each round's chance of a selection, from those of its rows."""
+
+    @abstractmethod
+    def world_keywords(self, level: float, bias: FloatArray) -> dict[str, Any]:
+        """What gives a world this model, with a bias for each position of its slates."""
+
+    def is_conditional(self, log: SlateLog) -> bool:
+        """Whether to take it that the log has left out the rounds without a selection."""
+        return bool((log.selected < log.sizes).all())
+
+    def mean_odds(self, log: SlateLog) -> float:
+        """Roughly exp(disposition) of the average row, for the solver to start from."""
+        selections = log.is_selected.sum()
+        return selections / (len(log.items) + 1 - selections)
 
 
-class Terms(NamedTuple):
-    """The likelihood at one value of the parameters.
+class _Softmax(Choice):
+    kind = Softmax
+    reason = "no round has several selections"
+    reads_several = False
+    max_position_biases = 10
+    level_cancels = True
 
-    Attributes:
-        by_round: The log-probability of what happened in each round.
-        residuals: Its derivative in each row's disposition.
-        curvature: Computes the curvature, which few steps need.
-        position_scale: The change in a row's disposition that does as much as a unit of its
-            position bias; None where position bias is part of the disposition.
-    """
+    def terms(
+        self, log: SlateLog, conditional: bool, disposition: FloatArray, bias: FloatArray | None
+    ) -> Terms:
+        return softmax_terms(log, conditional, disposition if bias is None else disposition + bias)
 
-    by_round: FloatArray
-    residuals: FloatArray
-    curvature: Callable[[], Curvature]
-    position_scale: FloatArray | None = None
-
-
-def evaluate(
-    log: SlateLog, choice: str, conditional: bool, disposition: FloatArray, bias: FloatArray | None
-) -> Terms:
-    """The terms of `log`.
-
-    Args:
-        conditional: Condition on each round having a selection.
-        disposition: Shape (rows,).
-        bias: Each row's position bias, if any. In the position-based model, log examination.
-    """
-    if choice == SOFTMAX:
+    def chances(
+        self, disposition: FloatArray, bias: FloatArray | None, starts: IntArray
+    ) -> FloatArray:
         total = disposition if bias is None else disposition + bias
-        by_round, chances, residuals = likelihood(total, log.starts, log.selected, conditional)
-        return Terms(by_round, residuals, lambda: Curvature(chances, chances, log.starts))
-    rows = _Rows(log.starts, log.is_selected, disposition, np.empty(0) if bias is None else bias)
-    by_round, residuals = np.empty(log.n_rounds), np.empty(len(disposition))
-    scale, cascade = np.empty(len(rows.bias)), choice == CASCADE
+        return likelihood(total, starts, np.diff(starts)).probabilities
 
-    def run(weights: FloatArray) -> None:
-        _click_rounds(rows, cascade, conditional, by_round, residuals, scale, weights)
+    def chance_of_any(self, chances: FloatArray, starts: IntArray) -> FloatArray:
+        return np.add.reduceat(chances, starts[:-1])
 
-    def curvature() -> Curvature:
-        run(weights := np.empty((2, len(disposition))))
-        return Curvature(weights[0], weights[1] if conditional else None, log.starts)
+    def world_keywords(self, level: float, bias: FloatArray) -> dict[str, Any]:
+        return {"rank_bias": level + bias}
 
-    run(np.empty((2, 0)))
-    return Terms(by_round, residuals, curvature, None if bias is None else scale)
+    def mean_odds(self, log: SlateLog) -> float:
+        selections = (log.selected < log.sizes).sum()
+        return selections / (log.n_rounds + 1 - selections) / log.sizes.mean()
 
 
-class _Rows(NamedTuple):
-    starts: IntArray
-    selected: NDArray[np.bool_]
-    disposition: FloatArray
-    bias: FloatArray
+class _PositionBased(Choice):
+    kind = PositionBased
+    reason = "there are several selections in {several}"
+    reads_several = True
+    max_position_biases = 25
+    level_cancels = False
+
+    def terms(
+        self, log: SlateLog, conditional: bool, disposition: FloatArray, bias: FloatArray | None
+    ) -> Terms:
+        return click_terms(log, conditional, disposition, bias, cascade=False)
+
+    def chances(
+        self, disposition: FloatArray, bias: FloatArray | None, starts: IntArray
+    ) -> FloatArray:
+        if bias is None:
+            return special.expit(disposition)
+        return np.exp(bias - bias.max()) * special.expit(disposition + bias.max())
+
+    def chance_of_any(self, chances: FloatArray, starts: IntArray) -> FloatArray:
+        return 1 - np.multiply.reduceat(1 - chances, starts[:-1])
+
+    def world_keywords(self, level: float, bias: FloatArray) -> dict[str, Any]:
+        # If a lower position is examined more than the top, it becomes the one always examined.
+        return {
+            "choice": self.kind.name,
+            "rank_bias": np.zeros(len(bias)),
+            "examination": np.exp(bias - bias.max()),
+            "intercept": level + bias.max(),
+        }
+
+    def is_conditional(self, log: SlateLog) -> bool:
+        # With one selection in every round, the conditional likelihood would have no level.
+        return super().is_conditional(log) and bool(log.is_selected.sum() > log.n_rounds)
 
 
-@kernel
-def _click_rounds(
-    rows: _Rows,
-    cascade: bool,
-    conditional: bool,
-    by_round: FloatArray,
-    residuals: FloatArray,
-    scale: FloatArray,
-    weights: FloatArray,
-) -> None:
-    """Fill the fields of `Terms`, and those of `Curvature` in `weights` unless it is empty."""
-    longest = 0
-    for index in range(len(by_round)):
-        longest = max(longest, rows.starts[index + 1] - rows.starts[index])
-    # Each row's slope and Fisher weight, had nothing been selected.
-    slopes, fisher = np.empty(longest), np.empty(longest)
-    for index in range(len(by_round)):
-        first, last = rows.starts[index], rows.starts[index + 1]
-        total, log_none, reached = 0.0, 0.0, True
-        for row in range(first, last):
-            disposition, examination, pace = rows.disposition[row], 1.0, 1.0
-            if len(scale):
-                examination, pace, scale[row] = _examination(disposition, rows.bias[row])
-            value, slope, weight = item_likelihood(disposition, examination, False, False)
-            if cascade:
-                weight *= math.exp(log_none) if conditional else 1.0 * reached
-            slopes[row - first], fisher[row - first] = pace * slope, pace * pace * weight
-            log_none += value
-            if rows.selected[row]:
-                value, slope, _ = item_likelihood(disposition, examination, True, False)
-            total += value * reached
-            residuals[row] = pace * slope * reached
-            reached = reached and not (cascade and rows.selected[row])
-        # The chances of no selection and of some; a log that keeps all rounds leaves none out.
-        log_none = min(log_none, -1e-100) if conditional else -math.inf
-        none, some = math.exp(log_none), -math.expm1(log_none)
-        by_round[index] = total - math.log(some)
-        for row in range(first, last):
-            residuals[row] += slopes[row - first] * (none / some)
-            if weights.size:
-                weights[0, row] = fisher[row - first] / some
-                weights[1, row] = slopes[row - first] * math.sqrt(none) / some
+class _Cascade(Choice):
+    kind = Cascade
+    reason = "it fits clearly better than softmax"
+    reads_several = True
+    max_position_biases = 0
+    level_cancels = False
+
+    def terms(
+        self, log: SlateLog, conditional: bool, disposition: FloatArray, bias: FloatArray | None
+    ) -> Terms:
+        return click_terms(log, conditional, disposition, bias, cascade=True)
+
+    def chances(
+        self, disposition: FloatArray, bias: FloatArray | None, starts: IntArray
+    ) -> FloatArray:
+        passed = special.log_expit(-disposition)
+        before = np.cumsum(passed) - passed
+        reached = np.exp(before - np.repeat(before[starts[:-1]], np.diff(starts)))
+        return reached * special.expit(disposition)
+
+    def chance_of_any(self, chances: FloatArray, starts: IntArray) -> FloatArray:
+        return np.add.reduceat(chances, starts[:-1])
+
+    def world_keywords(self, level: float, bias: FloatArray) -> dict[str, Any]:
+        return {"choice": self.kind.name, "rank_bias": np.zeros(len(bias)), "intercept": level}
 
 
-@kernel
-def _subtract_shared(
-    result: FloatArray, column: FloatArray, shared: FloatArray, starts: IntArray
-) -> None:
-    for index in range(len(starts) - 1):
-        total = 0.0
-        for row in range(starts[index], starts[index + 1]):
-            total += shared[row] * column[row]
-        for row in range(starts[index], starts[index + 1]):
-            result[row] -= shared[row] * total
-
-
-@subroutine
-def _examination(disposition: float, bias: float) -> tuple[float, float, float]:
-    """A row's examination, a factor on its slope in the disposition, and its `position_scale`.
-
-    Examination is relative to the top position's, and may exceed 1. So that no chance does, the
-    excess can at most halve the chance of not being selected.
-    """
-    odds = math.exp(min(max(disposition, -_LARGEST_LOG_ODDS), _LARGEST_LOG_ODDS))
-    examination = math.exp(min(max(bias, -_LARGEST_LOG_ODDS), _LARGEST_LOG_ODDS))
-    if (examination - 1) * odds > 0.5:
-        return 1 + 0.5 / odds, odds / (1 + 2 * odds), 0.0
-    return examination, 1.0, 1 + odds
+SOFTMAX, POSITION_BASED, CASCADE = _Softmax(), _PositionBased(), _Cascade()
+CHOICES: dict[str, Choice] = {each.kind.name: each for each in (SOFTMAX, POSITION_BASED, CASCADE)}

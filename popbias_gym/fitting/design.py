@@ -12,15 +12,14 @@ from popbias_gym._limits import MAX_SLATE_SIZE
 from popbias_gym.data.messages import DataError, how_to_map
 from popbias_gym.data.slate_log import SlateLog
 from popbias_gym.fitting.ageing import age_basis, age_knots
-from popbias_gym.fitting.choice_models import CASCADE, POSITION_BASED, SOFTMAX, Terms, evaluate
+from popbias_gym.fitting.choice_models import CHOICES, Choice
 from popbias_gym.fitting.design_matrix import DesignMatrix, indicators
+from popbias_gym.fitting.log_likelihood import Terms
 from popbias_gym.fitting.options import Options
 from popbias_gym.fitting.timeline import Timeline
 
 # The information matrix is dense, so items past this many, the least shown, share one effect.
 MAX_ITEM_EFFECTS = 6_000
-# With more positions than this, the default is one decay rather than a bias for each.
-FEW_POSITIONS = {SOFTMAX: 10, POSITION_BASED: 25}
 # The least penalty on a weight that could run to infinity: a prior of deviation 3.2.
 WEAK_PENALTY = 0.1
 
@@ -44,12 +43,10 @@ class Design:
     def __init__(self, timeline: Timeline, options: Options) -> None:
         log = timeline.log
         self.options, self.item_ids = options, pd.Index(log.item_ids)
-        self.choice = options.choice or SOFTMAX
-        # With one selection in every round, a conditional position-based model has no level.
-        self.conditional = bool((log.selected < log.sizes).all()) and (
-            self.choice != POSITION_BASED or bool(log.is_selected.sum() > log.n_rounds)
-        )
-        self.has_level = not (self.conditional and self.choice == SOFTMAX)
+        assert options.choice is not None
+        self.choice = CHOICES[options.choice]
+        self.conditional = self.choice.is_conditional(log)
+        self.has_level = not (self.conditional and self.choice.level_cancels)
         self.column_of_item = _item_columns(log)
         unplaced = np.isnan(log.positions)
         self.places = np.unique(log.positions[~unplaced])
@@ -106,16 +103,12 @@ class Design:
 
     def terms(self, log: SlateLog, disposition: FloatArray, bias: FloatArray | None) -> Terms:
         """The likelihood of a log whose rows have these dispositions and position biases."""
-        return evaluate(log, self.choice, self.conditional, disposition, bias)
+        return self.choice.terms(log, self.conditional, disposition, bias)
 
     def first_guess(self, log: SlateLog) -> FloatArray:
         """Weights that roughly match the rate at which each item is selected."""
-        weights, selections = np.zeros(self.size), log.is_selected.sum()
-        if self.choice == SOFTMAX:
-            odds = selections / (log.n_rounds + 1 - selections) / log.sizes.mean()
-        else:
-            odds = selections / (len(log.items) + 1 - selections)
-        weights[self.level] = np.log(odds)
+        weights = np.zeros(self.size)
+        weights[self.level] = np.log(self.choice.mean_odds(log))
         if self.items.stop:
             selected, shown = self._item_totals(log)
             effects = np.log((selected + 0.5) / (shown * log.is_selected.mean() + 0.5))
@@ -168,7 +161,7 @@ class Design:
         """Which weights need `WEAK_PENALTY` to stay finite or to be determined; shape (size,)."""
         held = np.zeros(self.size, bool)
         # An item selected more often than its positions are examined has no finite estimate.
-        has_examination = self.choice == POSITION_BASED and self.position_form is not None
+        has_examination = self.choice.kind.uses_examination and self.position_form is not None
         held[self.items] = has_examination | np.logical_or(*self.extremes(log))
         held[self.ages] = True
         return held
@@ -189,11 +182,11 @@ def _item_columns(log: SlateLog) -> IntArray:
     return columns
 
 
-def _position_form(name: str, options: Options, choice: str, n_places: int) -> str | None:
-    if choice == CASCADE or not (asked := options.position_bias):
+def _position_form(name: str, options: Options, choice: Choice, n_places: int) -> str | None:
+    if not choice.max_position_biases or not (asked := options.position_bias):
         return None
     if not isinstance(asked, str):
-        usual = "each" if n_places <= FEW_POSITIONS[choice] else "log"
+        usual = "each" if n_places <= choice.max_position_biases else "log"
         return usual if n_places > 1 else None
     if n_places == 0:
         raise DataError(

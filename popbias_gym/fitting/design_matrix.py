@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.linalg import blas
 
 from popbias_gym._checks import FloatArray, IntArray
-from popbias_gym.fitting.choice_models import Curvature
+from popbias_gym.fitting.log_likelihood import Curvature
 from popbias_gym.model.likelihood import sparse_information
 
 

@@ -1,4 +1,4 @@
-"""What a log cannot tell: finding it, opening the intervals concerned, and saying so."""
+"""Detect unidentifiable parameters, give them unbounded confidence intervals, and warn."""
 
 from collections.abc import Sequence
 
@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from popbias_gym.data.messages import counted, listed, quoted
 from popbias_gym.data.slate_log import SlateLog
 from popbias_gym.fitting.popularity_search import Estimate, shows_popularity
+from popbias_gym.fitting.prediction import Model
 from popbias_gym.fitting.profile_likelihood import open_ends
 from popbias_gym.fitting.quantities import (
     CAP_FEATURE,
@@ -21,13 +22,17 @@ from popbias_gym.fitting.quantities import (
     QUALITY,
     Quantities,
 )
-from popbias_gym.fitting.solver import Solver, cholesky, cholesky_inverse
+from popbias_gym.fitting.solver import Penalty, Solver, cholesky, cholesky_inverse
 
 # A quantity is left open when the solver's ridge supplies this share of its precision.
 _RIDGE_SHARE = 0.01
 # A log counts as sorted when this share of neighbours with unequal counts have the larger above.
 _SORTED_SHARE = 0.99
 _SORTED_PAIRS = 20
+# With this many selections from slates of equal counts, position bias is measured on its own.
+_CONTROL_SELECTIONS = 50
+# A penalty that holds a weight at 0.
+_PINNED = 1e9
 
 _WORDS = {ITEM: "item effects", POSITION: "position bias", LEVEL: "the overall rate of selection"}
 _ADVICE = {
@@ -129,7 +134,8 @@ def _open_ends(estimates: Sequence[Estimate], table: pd.DataFrame, largest: floa
     at_once, never = open_ends(estimates)
     count = f"count, {largest:,.0f}" if np.isinf(estimates[0].best.half_life) else "recent count"
     caveats = []
-    if at_once:
+    # Where no count passes 1, the increment is simply the effect of that one selection.
+    if at_once and largest > 1:
         table.loc[increment, "high"] = np.inf
         caveats.append(
             "Items may be saturated from their first selection, so the popularity increment has "
@@ -164,8 +170,41 @@ def extreme_item_caveats(solver: Solver, table: pd.DataFrame) -> list[str]:
     return caveats
 
 
+def overfitting_caveats(solver: Solver, estimate: Estimate) -> list[str]:
+    """Say so if item effects would predict new rounds worse than none, by Akaike's criterion."""
+    design, timeline = solver.design, solver.timeline
+    if design.items.stop < 2:
+        return []
+    penalty = design.penalty(solver.log) + solver.ridge
+    # An effect that its penalty holds counts as less than a whole parameter.
+    information = np.diag(solver.information)[design.items]
+    freedom = (information / (information + penalty[design.items])).sum() - 1
+    model = Model.at(estimate.best, design, design.options.growth)
+    popularity = model.popularity(timeline)
+    columns = popularity[None] if popularity.any() else np.empty((0, len(popularity)))
+    start, penalty[design.items] = design.first_guess(solver.log), _PINNED
+    start[design.items] = 0
+    pinned = solver.under(Penalty(penalty, np.empty((0, design.size)), np.empty(0)), start)
+    without = pinned.maximise(
+        lambda _: columns, start, np.zeros(len(columns)), tolerance=0.01, renew=True
+    )
+    gain = -model.losses(timeline).sum() - without.objective
+    if gain >= freedom:
+        return []
+    return [
+        f"Item effects predict worse than none, by Akaike's criterion: they add {gain:z,.1f} to "
+        f"the log-likelihood for {freedom:,.0f} parameters. The order of the items is mostly luck. "
+        "The fitted world shrinks their effects; to shrink the estimates too, set l2."
+    ]
+
+
 def _is_sorted_by_count(log: SlateLog) -> bool:
     steps = np.diff(log.counts)
     steps[log.starts[1:-1] - 1] = 0
     unequal = np.count_nonzero(steps)
-    return bool(unequal >= _SORTED_PAIRS and (steps < 0).sum() >= _SORTED_SHARE * unequal)
+    if unequal < _SORTED_PAIRS or (steps < 0).sum() < _SORTED_SHARE * unequal:
+        return False
+    firsts = log.starts[:-1]
+    is_level = np.minimum.reduceat(log.counts, firsts) == np.maximum.reduceat(log.counts, firsts)
+    is_control = is_level & (log.sizes > 1) & ~np.isnan(log.positions[firsts])
+    return bool((is_control & (log.selected < log.sizes)).sum() < _CONTROL_SELECTIONS)

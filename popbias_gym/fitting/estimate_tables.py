@@ -57,6 +57,7 @@ def tabulate(solver: Solver, estimate: Estimate) -> Tables:
         table = pd.concat([rows, table], ignore_index=True)
     caveats += diagnostics.popularity_caveats(solver, estimates, table)
     caveats += diagnostics.extreme_item_caveats(solver, table)
+    caveats += diagnostics.overfitting_caveats(solver, estimate)
     table["std_error"] = (table.high - table.low) / (2 * Z)
     table = table[["group", "name", "estimate", "std_error", "low", "high"]]
 

@@ -6,41 +6,17 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from popbias_gym.data.export import plot_text, write_csv
+from popbias_gym.data.export import Output, plot_text, write_csv
 from popbias_gym.fitting.result import Fit
 from popbias_gym.fitting.table_cells import form_cells, form_name, item_cells, parameter_cells
 from popbias_gym.reporting.pages import write_page
 from popbias_gym.reporting.plot_style import PALETTE, new_figure
 
 REPORT, WORLD, PARAMETERS, ITEMS = "report.html", "world.npz", "parameters.csv", "items.csv"
+FILES = Output((PARAMETERS, ITEMS, WORLD, REPORT), b"group,name,estimate,", "a fit")
 
-_PARAMETERS_START = b"group,name,estimate,"
 _ITEMS_LISTED = 100
 _LABEL_LENGTH = 24
-
-
-def check_folder(folder: Path, log: Path) -> None:
-    """Refuse, before the work, a folder where results would replace more than an earlier fit's."""
-    if folder.exists() and not folder.is_dir():
-        raise NotADirectoryError(f"{folder} is a file; give --out a folder")
-    taken = [
-        path for name in (PARAMETERS, ITEMS, WORLD, REPORT) if (path := folder / name).exists()
-    ]
-    if log.resolve() in [path.resolve() for path in taken]:
-        raise ValueError(f"the results would overwrite {log}; give --out another folder")
-    if taken and not _holds_a_fit(folder):
-        raise ValueError(
-            f"the results would overwrite {taken[0]}, which is not a fit's; give --out another "
-            "folder"
-        )
-
-
-def _holds_a_fit(folder: Path) -> bool:
-    """Judged by the table that is written first, so an interrupted fit counts too."""
-    if not (folder / PARAMETERS).is_file():
-        return False
-    with (folder / PARAMETERS).open("rb") as file:
-        return file.read(len(_PARAMETERS_START)) == _PARAMETERS_START
 
 
 def write_report(fitted: Fit, folder: Path, title: str) -> None:

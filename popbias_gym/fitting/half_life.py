@@ -52,6 +52,8 @@ class HalfLife(NamedTuple):
         if not isinstance(value, str):
             return cls._positive(_checks.number(_NAME, value), ROUNDS, value)
         text = value.strip().lower()
+        if text == "never":
+            return cls()
         if text in ("fit", "fit-rounds"):
             return cls(None, None if text == "fit" else ROUNDS)
         length, clock = _quantity(text)

@@ -7,7 +7,7 @@ import numpy as np
 from popbias_gym.data.messages import DataError, how_to_map
 from popbias_gym.data.slate_log import SlateLog
 from popbias_gym.fitting.ageing import KNOT_QUANTILES, age_basis, age_knots
-from popbias_gym.fitting.choice_models import CASCADE, POSITION_BASED, SOFTMAX
+from popbias_gym.fitting.choice_models import CASCADE, CHOICES, POSITION_BASED, SOFTMAX, Choice
 from popbias_gym.fitting.design import Design
 from popbias_gym.fitting.options import Options
 from popbias_gym.fitting.prediction import Model
@@ -21,15 +21,22 @@ _AGEING_EVIDENCE = 3.3
 _MIN_ROUNDS_FOR_EVIDENCE = 100
 
 
-def select_model(timeline: Timeline, options: Options) -> Solver:
-    """A solver whose design has its choice model and its ageing settled."""
+def select_model(timeline: Timeline, options: Options, *, first_only: bool = False) -> Solver:
+    """A solver whose design has its choice model and its ageing settled.
 
-    def solver_for(choice: str, ageing: bool) -> Solver:
-        return Solver(timeline, Design(timeline, replace(options, choice=choice, ageing=ageing)))
+    Args:
+        first_only: Explain only the first selection of each round. The others still add to counts.
+    """
+
+    def solver_for(choice: Choice, ageing: bool) -> Solver:
+        settled = replace(options, choice=choice.kind.name, ageing=ageing)
+        return Solver(timeline, Design(timeline, settled))
 
     log, ageing = timeline.log, bool(options.ageing)
-    choice = options.choice or (POSITION_BASED if rounds_with_several(log) else SOFTMAX)
-    check_choice(log, choice)
+    if options.choice:
+        check_choice(log, choice := CHOICES[options.choice])
+    else:
+        choice = POSITION_BASED if rounds_with_several(log) and not first_only else SOFTMAX
     solver = solver_for(choice, ageing)
     if log.n_rounds < _MIN_ROUNDS_FOR_EVIDENCE:
         return solver
@@ -48,24 +55,24 @@ def rounds_with_several(log: SlateLog) -> int:
     return int((np.add.reduceat(log.is_selected, log.starts[:-1], dtype=int) > 1).sum())
 
 
-def check_choice(log: SlateLog, choice: str) -> None:
+def check_choice(log: SlateLog, choice: Choice) -> None:
     """Refuse a log that the choice model cannot describe."""
-    if choice == SOFTMAX and (several := rounds_with_several(log)):
+    if not choice.reads_several and (several := rounds_with_several(log)):
         raise DataError(
-            f"{log.name} has several selections in {several:,} of its rounds, and softmax choice "
-            "allows one; fit with choice='position' (--choice position)"
+            f"{log.name} has several selections in {several:,} of its rounds, and "
+            f"{choice.kind.title} choice allows one; fit with choice='position' (--choice position)"
         )
-    if choice == CASCADE and np.isnan(log.positions).any():
+    if choice.kind.stops_at_selection and np.isnan(log.positions).any():
         raise DataError(
-            f"{log.name} has rounds without positions, which choice='cascade' needs; add a "
-            f"position column, or pass {how_to_map('position')}"
+            f"{log.name} has rounds without positions, which choice={choice.kind.name!r} needs; "
+            f"add a position column, or pass {how_to_map('position')}"
         )
 
 
 def _may_be_a_cascade(solver: Solver) -> bool:
     design = solver.design
     return bool(
-        design.choice == SOFTMAX
+        design.choice is SOFTMAX
         and design.options.position_bias is True
         and design.position_form
         and not design.conditional

@@ -4,7 +4,7 @@ import math
 
 from popbias_gym.data.messages import counted, listed
 from popbias_gym.data.slate_log import SlateLog
-from popbias_gym.fitting.choice_models import CASCADE, CHOICE_NAMES, POSITION_BASED, SOFTMAX
+from popbias_gym.fitting.choice_models import Choice
 from popbias_gym.fitting.half_life import ROUNDS, readable_unit
 from popbias_gym.fitting.model_selection import rounds_with_several
 from popbias_gym.fitting.options import Options
@@ -16,8 +16,8 @@ def notes(timeline: Timeline, model: Model, asked: Options) -> list[str]:
     """`Fit.notes`. The first two give the log's size and the choice model."""
     log, design, options = timeline.log, model.design, model.design.options
     n_items, several = len(log.item_ids), rounds_with_several(log)
-    wants_positions = options.position_bias and design.choice != CASCADE
-    biased = "Position bias" if design.choice == SOFTMAX else "Log examination"
+    wants_positions = options.position_bias and design.choice.max_position_biases
+    biased = "Log examination" if design.choice.kind.uses_examination else "Position bias"
     sentences = [
         (
             True,
@@ -35,7 +35,7 @@ def notes(timeline: Timeline, model: Model, asked: Options) -> list[str]:
             ),
         ),
         (
-            design.choice == CASCADE and several,
+            design.choice.kind.stops_at_selection and several,
             f"A cascade stops at its first selection, so later ones, in "
             f"{counted(several, 'round')}, add to the counts and are otherwise ignored.",
         ),
@@ -67,7 +67,7 @@ def notes(timeline: Timeline, model: Model, asked: Options) -> list[str]:
         ),
         (design.position_form == "log", f"{biased} is −decay × log(1 + places from the top)."),
         (
-            design.position_form == "each" and design.choice == POSITION_BASED,
+            design.position_form == "each" and design.choice.kind.uses_examination,
             "A position's bias is the log of its examination, with the top always examined.",
         ),
         (
@@ -81,15 +81,10 @@ def notes(timeline: Timeline, model: Model, asked: Options) -> list[str]:
     return [sentence for applies, sentence in sentences if applies]
 
 
-def _choice(log: SlateLog, choice: str, asked: Options) -> str:
+def _choice(log: SlateLog, choice: Choice, asked: Options) -> str:
     several = counted(rounds_with_several(log), "round")
-    reasons = {
-        SOFTMAX: "no round has several selections",
-        POSITION_BASED: f"there are several selections in {several}",
-        CASCADE: "it fits clearly better than softmax",
-    }
-    reason = "as asked" if asked.choice else f"because {reasons[choice]}"
-    return f"The choice model is {CHOICE_NAMES[choice]} (choice={choice!r}), {reason}."
+    reason = "as asked" if asked.choice else f"because {choice.reason.format(several=several)}"
+    return f"The choice model is {choice.kind.title} (choice={choice.kind.name!r}), {reason}."
 
 
 def _fading(timeline: Timeline, half_life: float) -> str:
@@ -97,4 +92,5 @@ def _fading(timeline: Timeline, half_life: float) -> str:
     sentence = f"A selection counts for half after {half_life / size:,.4g} {unit}"
     if timeline.clock == ROUNDS:
         return f"{sentence}."
-    return f"{sentence}, which is {half_life / timeline.round_length:,.0f} rounds at the mean pace."
+    rounds = counted(round(half_life / timeline.round_length), "round")
+    return f"{sentence}, which is {rounds} at the mean pace."

@@ -10,7 +10,7 @@ from popbias_gym import _checks
 from popbias_gym.data.columns import ColumnMapping
 from popbias_gym.data.slate_log import SlateLog, read_slate_log
 from popbias_gym.data.table import Source
-from popbias_gym.fitting.choice_models import CASCADE, CHOICE_NAMES
+from popbias_gym.fitting.choice_models import CHOICES
 from popbias_gym.fitting.half_life import HalfLife
 
 MAX_LOG_FEATURES = 500
@@ -46,7 +46,7 @@ class Options:
             _checks.one_of("position_bias", self.position_bias, ("each", "log"))
         _checks.one_of("popularity_growth", self.growth, GROWTHS)
         if self.choice is not None:
-            _checks.one_of("choice", self.choice, CHOICE_NAMES)
+            _checks.one_of("choice", self.choice, CHOICES)
         if self.ageing is not None:
             fields["ageing"] = _checks.flag("ageing", self.ageing)
         fields["l2"] = _checks.number("l2", self.l2, 0)
@@ -59,10 +59,11 @@ class Options:
                 "popularity_growth and popularity_half_life cannot take effect with popularity "
                 "switched off; drop them"
             )
-        if self.choice == CASCADE and isinstance(self.position_bias, str):
+        choice = CHOICES.get(self.choice or "")
+        if choice and not choice.max_position_biases and isinstance(self.position_bias, str):
             raise ValueError(
-                "position_bias cannot take effect in a cascade, where lower positions are "
-                "reached less often and have no other bias; drop it"
+                f"position_bias cannot take effect in a {choice.kind.title}, where lower "
+                "positions are reached less often and have no other bias; drop it"
             )
 
     def read(self, log: Source, markets_without_popularity: Any) -> SlateLog:

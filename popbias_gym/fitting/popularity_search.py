@@ -8,54 +8,38 @@ With cap features each knee keeps a kink, and its fit climbs from that of the ne
 """
 
 import math
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import special
 
 from popbias_gym._checks import FloatArray
+from popbias_gym.fitting.grid_scan import IRRELEVANT, Grid, first_scan, gaps, root_deviance
 from popbias_gym.fitting.solver import Columns, Optimum, Solver
 from popbias_gym.fitting.timeline import Timeline
 
-# A point this far below the best in log-likelihood is outside every interval.
-_IRRELEVANT = 4.0
-_IRRELEVANT_DISTANCE = math.sqrt(2 * _IRRELEVANT)
 # A half-life of this many times the log's length stands for one that is infinite.
 _LONGEST_HALF_LIFE = 30.0
 _MANY_ROWS = 1_000_000
 
 
-class _Grid(NamedTuple):
-    """How finely to scan a positive parameter.
-
-    Attributes:
-        first_ratio: Of one value to the next in the first scan.
-        widest_ratio: The same, once refined, among the values that the log allows.
-        finest_ratio: The least that is worth splitting.
-        peak_error: The most standard errors by which a peak may be missed.
-        step: The most standard errors between values that the log allows.
-    """
-
-    first_ratio: float
-    widest_ratio: float
-    finest_ratio: float
-    peak_error: float
-    step: float
-
-
-_KNEES = _Grid(1.5, 1.3, 1.0005, 0.1, 0.8)
-_COARSE_KNEES = _Grid(2.5, 2.0, 1.002, 0.2, 1.3)
-_HALF_LIVES = _Grid(4.0, 2.1, 1.01, 0.25, 0.8)
+_KNEES = Grid(1.5, 1.3, 1.0005, 0.1, 0.8)
+_COARSE_KNEES = Grid(2.5, 2.0, 1.002, 0.2, 1.3)
+_HALF_LIVES = Grid(4.0, 2.1, 1.01, 0.25, 0.8)
 
 
 class Point(NamedTuple):
-    """A half-life and a knee, with the best weights there: the cap, then φ, for popularity."""
+    """A half-life and a knee, with the best weights there: the cap, then φ, for popularity.
+
+    Attributes:
+        optimum: With the cap held at 0 or above.
+        unbounded: Without that bound.
+    """
 
     half_life: float
     knee: float
     optimum: Optimum
+    unbounded: Optimum
 
 
 class Estimate(NamedTuple):
@@ -78,37 +62,45 @@ class Estimate(NamedTuple):
 
     def distances(self, points: list[Point]) -> FloatArray:
         """How many standard errors each point lies from the best: the root of the deviance."""
-        return np.maximum(_distances([objective(each) for each in points], objective(self.best)), 0)
+        return np.maximum(
+            root_deviance([objective(each) for each in points], objective(self.best)), 0
+        )
 
 
 def objective(point: Point) -> float:
     return point.optimum.objective
 
 
-def search(solver: Solver, intervals: bool = True) -> Estimate:
+def search(solver: Solver, intervals: bool = True, half_life: float | None = None) -> Estimate:
     """Maximise the likelihood over all weights, with α ≥ 0.
 
     Args:
         intervals: Also try the points that only the intervals need.
+        half_life: One to try among the others, if it is to be estimated.
     """
     without, options = solver.without_popularity, solver.design.options
     given = options.half_life.length
     if not options.popularity or not solver.log.counts.any():
-        return Estimate(Point(given or math.inf, 1.0, without), without, [])
+        return Estimate(Point(given or math.inf, 1.0, without, without), without, [])
     surface = Surface(solver, options.growth, intervals)
     is_costly = not given or (not intervals and len(solver.log.items) > _MANY_ROWS)
     grid = _COARSE_KNEES if is_costly else _KNEES
-    half_lives = [given] if given else _first_scan(*half_life_range(solver.timeline), _HALF_LIVES)
+    half_lives = [given] if given else first_scan(*half_life_range(solver.timeline), _HALF_LIVES)
+    if half_life and not given:
+        half_lives = [
+            *(each for each in half_lives if not math.isclose(each, half_life)),
+            half_life,
+        ]
     while half_lives:
         for half_life in half_lives:
-            surface.add_all(half_life, _first_scan(*surface.knee_range(half_life), grid))
+            surface.add_all(half_life, first_scan(*surface.knee_range(half_life), grid))
         for half_life, scan in surface.points.items():
             surface.add_best_knee(half_life)
-            while knees := _gaps(_objectives(scan), surface.top, grid, intervals):
+            while knees := gaps(_objectives(scan), surface.top, grid, intervals):
                 surface.add_all(half_life, knees)
         ridge = {key: max(_objectives(scan).values()) for key, scan in surface.points.items()}
-        half_lives = _gaps(ridge, surface.top, _HALF_LIVES, intervals)
-    half_life, knee, _ = surface.best
+        half_lives = gaps(ridge, surface.top, _HALF_LIVES, intervals)
+    half_life, knee, *_ = surface.best
     best = surface.add(half_life, knee, tolerance=1e-9 if intervals else 1e-6, renew=intervals)
     scans = [[scan[key] for key in sorted(scan)] for _, scan in sorted(surface.points.items())]
     return Estimate(best, without, scans)
@@ -186,12 +178,12 @@ class Surface:
         if self.points:
             scan = self.points.get(half_life) or self.points[_nearest(self.points, half_life)]
             linear, cap, *_ = scan[_nearest(scan, knee)].optimum
-        optimum = self._solver.maximise(
+        optimum = unbounded = self._solver.maximise(
             self._columns(self.counts(half_life) / knee),
             linear,
             cap,
             tolerance=tolerance,
-            of_interest=self.top - _IRRELEVANT,
+            of_interest=self.top - IRRELEVANT,
             renew=renew,
             unchecked=0.0 if renew else self._unchecked,
         )
@@ -202,7 +194,8 @@ class Surface:
                 objective=self._without.objective,
             )
         self.top = max(self.top, optimum.objective)
-        point = self.points.setdefault(half_life, {})[knee] = Point(half_life, knee, optimum)
+        point = Point(half_life, knee, optimum, unbounded)
+        self.points.setdefault(half_life, {})[knee] = point
         return point
 
     def _columns(self, ramp: FloatArray) -> Columns:
@@ -224,49 +217,3 @@ def _nearest(tried: dict[float, Point] | dict[float, dict[float, Point]], value:
 
 def _objectives(scan: dict[float, Point]) -> dict[float, float]:
     return {knee: objective(point) for knee, point in scan.items()}
-
-
-def _distances(objectives: ArrayLike, top: float) -> FloatArray:
-    """The root of the deviance, which is negative above `top`."""
-    deviance = 2 * (top - np.asarray(objectives))
-    return np.sign(deviance) * np.sqrt(np.abs(deviance))
-
-
-def _first_scan(low: float, high: float, grid: _Grid) -> list[float]:
-    return np.geomspace(low, high, math.ceil(math.log(high / low, grid.first_ratio)) + 1).tolist()
-
-
-def _gaps(objectives: dict[float, float], top: float, grid: _Grid, intervals: bool) -> list[float]:
-    """The values still to try: beside each promising peak, and where the intervals end."""
-    values = sorted(objectives)
-    heights = np.array([objectives[value] for value in values])
-    distance, padded = _distances(heights, top), np.pad(heights, 1, constant_values=-np.inf)
-    is_peak = heights >= np.maximum(padded[:-2], padded[2:])
-    least = _distances(_upper_bounds(np.log(values), heights), top)
-    gaps = []
-    for index, (low, high) in enumerate(pairwise(values)):
-        near, far = sorted(distance[index : index + 2])
-        # A peak may be sharper than the scan, so one that looks hopeless can get a closer look.
-        hides_peak = (is_peak[index] or is_peak[index + 1]) and (
-            least[index] < min(_IRRELEVANT_DISTANCE, near - grid.peak_error)
-            # Over a wide gap the curve need not be concave.
-            or (near < min(far, 1.5 * _IRRELEVANT_DISTANCE) and high / low > 1.35)
-        )
-        is_coarse = near < _IRRELEVANT_DISTANCE and (
-            high / low > grid.widest_ratio or (intervals and far - near > grid.step)
-        )
-        if (hides_peak or is_coarse) and high / low > grid.finest_ratio:
-            gaps.append(math.sqrt(low * high))
-    return gaps
-
-
-def _upper_bounds(places: FloatArray, heights: FloatArray) -> FloatArray:
-    """How high a concave curve can be between each two of its points, by its slopes beside them."""
-    widths = np.diff(places)
-    slopes = np.diff(heights) / widths
-    steep = 1e9
-    rises = np.maximum(np.append(steep, slopes)[:-1] - slopes, 1e-12)
-    falls = np.maximum(slopes - np.append(slopes, -steep)[1:], 1e-12)
-    # The two lines meet this far along the gap.
-    meeting = widths * falls / (rises + falls)
-    return heights[:-1] + (slopes + rises) * meeting

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from popbias_gym._checks import FloatArray
+from popbias_gym.data.slate_log import SlateLog
 from popbias_gym.fitting.design import Design
 from popbias_gym.fitting.popularity_search import Point
 from popbias_gym.fitting.timeline import Timeline
@@ -33,13 +34,21 @@ class Model(NamedTuple):
         increment, cap = own[0] / point.knee, own[0] if design.options.popularity_cap else np.inf
         return cls(design, linear, float(increment), float(cap), own[1:], growth, point.half_life)
 
+    def caps(self, log: SlateLog) -> FloatArray:
+        """Each row's cap on popularity, shape (rows,)."""
+        if len(self.phi):
+            return self.cap + self.phi @ self.design.cap_features(log)
+        return np.full(len(log.items), self.cap)
+
+    def popularity(self, timeline: Timeline) -> FloatArray:
+        """Each row's popularity, shape (rows,)."""
+        grown = self.increment * timeline.counts(self.half_life, self.growth)
+        return np.minimum(grown, self.caps(timeline.log))
+
     def disposition(self, timeline: Timeline) -> tuple[FloatArray, FloatArray | None]:
         """Each row's disposition apart from position, and its position bias if there is any."""
-        features = self.design.cap_features(timeline.log)
-        cap = self.cap + (self.phi @ features if len(self.phi) else 0.0)
-        popularity = np.minimum(self.increment * timeline.counts(self.half_life, self.growth), cap)
         disposition, bias = self.design.matrix(timeline).times(self.weights)
-        return disposition + popularity, bias
+        return disposition + self.popularity(timeline), bias
 
     def losses(self, timeline: Timeline) -> FloatArray:
         """Each round's negative log-likelihood."""

@@ -9,16 +9,17 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from popbias_gym import _checks
 from popbias_gym.data.messages import DataError
 from popbias_gym.data.table import Source
-from popbias_gym.fitting.choice_models import POSITION_BASED
 from popbias_gym.fitting.estimate_tables import Tables
-from popbias_gym.fitting.fitted_world import fitted_world
+from popbias_gym.fitting.fitted_world import FittedWorld
 from popbias_gym.fitting.half_life import ROUNDS, SECONDS, HalfLife, clock_of, readable_unit
 from popbias_gym.fitting.held_out import HeldOut, Validation
 from popbias_gym.fitting.model_selection import check_choice
 from popbias_gym.fitting.notes import notes
 from popbias_gym.fitting.options import Options
+from popbias_gym.fitting.posterior import Posterior
 from popbias_gym.fitting.prediction import Model
 from popbias_gym.fitting.quantities import (
     CAP_FEATURE,
@@ -33,6 +34,7 @@ from popbias_gym.fitting.timeline import Timeline
 from popbias_gym.worlds.world import World
 
 _ITEMS_IN_A_NOTEBOOK = 5
+_POSTERIOR_STREAM = 0x64726177
 
 
 class Fit:
@@ -56,10 +58,10 @@ class Fit:
 
     def __init__(self, timeline: Timeline, model: Model, tables: Tables, asked: Options) -> None:
         log = timeline.log
-        self._timeline, self._model = timeline, model
+        self._timeline, self._model, self._asked = timeline, model, asked
         self.parameters, self.items, self.caveats = tables
         self.notes, self.reading = notes(timeline, model, asked), list(log.reading)
-        self.choice, self.popularity_growth = model.design.choice, asked.growth
+        self.choice, self.popularity_growth = model.design.choice.kind.name, asked.growth
         self.log_likelihood = -float(model.losses(timeline).sum())
         self.conditional = model.design.conditional
         self.n_rounds = log.n_rounds
@@ -87,7 +89,9 @@ class Fit:
     @property
     def examination(self) -> pd.Series | None:
         """In the position-based model, each position's examination against the first's."""
-        return np.exp(self.position_bias) if self.choice == POSITION_BASED else None
+        return (
+            np.exp(self.position_bias) if self._model.design.choice.kind.uses_examination else None
+        )
 
     @property
     def age_effect(self) -> pd.Series | None:
@@ -157,9 +161,41 @@ class Fit:
 
     @cached_property
     def world(self) -> World:
-        """A world to simulate. `world.notes["summary"]` says what had to be assumed."""
-        facts = [*self.notes[:2], *self.reading, *self.caveats]
-        return fitted_world(self._timeline, self._model, self.popularity_half_life, facts)
+        """A world to simulate, with item effects shrunk by empirical Bayes.
+
+        `world.notes["summary"]` says what had to be assumed. One world hides how little a log may
+        tell; `draw_world` shows it.
+        """
+        return self._centre.world
+
+    def draw_world(self, seed: int) -> World:
+        """One world from the posterior. Its parameters and its made-up features are all drawn."""
+        return self._draw(_checks.whole_number("seed", seed, 0, 2**63 - 1)).world
+
+    @cached_property
+    def _centre(self) -> FittedWorld:
+        return self._world_of(self._posterior.centre)
+
+    def _world_of(self, model: Model) -> FittedWorld:
+        return FittedWorld(self._posterior, model, np.random.default_rng(0), self._facts)
+
+    def _draw(self, seed: int) -> FittedWorld:
+        # Episodes and rankers are given the same small seeds, and must not share this stream.
+        rng = np.random.default_rng([seed, _POSTERIOR_STREAM])
+        return FittedWorld(self._posterior, self._posterior.draw(rng), rng, self._facts)
+
+    @cached_property
+    def _posterior(self) -> Posterior:
+        model = self._model
+        if self._asked.half_life.length is None and self.popularity_half_life:
+            # The world's half-life is the one reported, to the last digit.
+            rounds = self.popularity_half_life
+            model = model._replace(half_life=rounds * self._timeline.round_length)
+        return Posterior(self._timeline, model, self._asked)
+
+    @property
+    def _facts(self) -> list[str]:
+        return [*self.notes[:2], *self.reading, *self.caveats]
 
     def loss(self, log: Source, *, markets_without_popularity: Collection[object] = ()) -> float:
         """The mean negative log-likelihood of a round, in nats, of a log with the same columns.
@@ -171,7 +207,7 @@ class Fit:
         other = design.options.read(log, markets_without_popularity)
         if design.position_form and np.isnan(other.positions).all():
             raise DataError(f"{other.name} has no positions, but the fit has a position bias")
-        check_choice(other, self.choice)
+        check_choice(other, design.choice)
         if math.isfinite(self._model.half_life):
             HalfLife(clock=own.clock).clock_for(other)
         if design.options.ageing and own.age_clock not in (ROUNDS, clock_of(other)):

@@ -4,6 +4,7 @@ The search for the cap fits dozens of models that differ in one column. They sha
 information matrix for the design, which is renewed only when the steps stop shrinking.
 """
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
@@ -12,9 +13,9 @@ import numpy as np
 from scipy import linalg
 
 from popbias_gym._checks import FloatArray
-from popbias_gym.fitting.choice_models import Terms
 from popbias_gym.fitting.design import Design
 from popbias_gym.fitting.design_matrix import add_columns
+from popbias_gym.fitting.log_likelihood import Terms
 from popbias_gym.fitting.timeline import Timeline
 
 # From K popularity weights to the columns (K, rows) that they multiply.
@@ -44,6 +45,20 @@ class Optimum(NamedTuple):
     trade_off: FloatArray
 
 
+class Penalty(NamedTuple):
+    """The precision `diag(diagonal) + directions.T @ diag(strengths) @ directions` of the weights.
+
+    Attributes:
+        diagonal: Shape (P,).
+        directions: Shape (K, P), with K small.
+        strengths: Shape (K,).
+    """
+
+    diagonal: FloatArray
+    directions: FloatArray
+    strengths: FloatArray
+
+
 class _State(NamedTuple):
     weights: FloatArray
     columns: FloatArray
@@ -64,18 +79,38 @@ class Solver:
         self.timeline, self.log, self.design = timeline, timeline.log, design
         self.matrix = design.matrix(timeline)
         self.ridge = max(1e-6, 1e-11 * len(self.log.items))
-        self._penalty = design.penalty(self.log) + self.ridge
         # Adding a constant to every item changes no probability; this holds their average at 0.
-        self._averaged = (design.average_item(self.log) > 0).astype(float)
+        averaged = (design.average_item(self.log) > 0).astype(float)
+        self._penalty = Penalty(design.penalty(self.log) + self.ridge, averaged[None], np.ones(1))
+        self._offset: FloatArray | None = None
+        self._start = design.first_guess(self.log)
         # With thousands of weights, a factorisation costs as much as ten more steps.
         self._slow_rate = 0.7 if design.size > 2_000 else 0.25
+
+    def under(
+        self, penalty: Penalty, start: FloatArray, offset: FloatArray | None = None
+    ) -> "Solver":
+        """A solver for the same log and design with another penalty.
+
+        Args:
+            start: The weights from which `fit_design` climbs, shape (P,).
+            offset: Added to each row's disposition, shape (rows,).
+        """
+        other = copy.copy(self)
+        vars(other).pop("without_popularity", None)
+        other._penalty, other._start, other._offset = penalty, start, offset
+        return other
 
     @cached_property
     def without_popularity(self) -> Optimum:
         """The fit of the design alone. It comes first, and supplies the first information."""
-        none, start = np.empty((0, len(self.log.items))), self.design.first_guess(self.log)
+        return self.fit_design((1e-4, 1e-9))
+
+    def fit_design(self, tolerances: tuple[float, float] = (0.01, 0.01)) -> Optimum:
+        """Fit the design alone, in two passes of these tolerances."""
+        none, start = np.empty((0, len(self.log.items))), self._start
         # The second pass leaves the information matrix at the optimum, for the standard errors.
-        for tolerance in (1e-4, 1e-9):
+        for tolerance in tolerances:
             found = self.maximise(
                 lambda _: none, start, np.empty(0), tolerance=tolerance, renew=True
             )
@@ -135,25 +170,38 @@ class Solver:
         """Of the design's weights at fixed popularity, shape (P, P)."""
         return cholesky_inverse(self._factor.copy("F"))
 
+    def log_determinant(self) -> float:
+        """Of the inverse of `covariance`."""
+        return 2 * float(np.log(np.diag(self._factor)).sum())
+
+    def noise(self, rng: np.random.Generator) -> FloatArray:
+        """A normal draw with mean 0 and that covariance, shape (P,)."""
+        normal = rng.standard_normal(self.design.size)
+        return linalg.solve_triangular(self._factor, normal) if normal.size else normal
+
     def _evaluate(self, columns: Columns, weights: FloatArray) -> _State:
         linear, popularity = weights[: self.design.size], weights[self.design.size :]
         current = columns(popularity)
         disposition, bias = self.matrix.times(linear)
         add_columns(disposition, popularity, current)
+        if self._offset is not None:
+            disposition += self._offset
         terms = self.design.terms(self.log, disposition, bias)
         penalty = linear @ self._penalised(linear) + self.ridge * popularity @ popularity
         return _State(weights, current, terms, float(terms.by_round.sum() - penalty / 2))
 
     def _penalised(self, linear: FloatArray) -> FloatArray:
         """The gradient of the penalty."""
-        return self._penalty * linear + self._averaged * (self._averaged @ linear)
+        diagonal, directions, strengths = self._penalty
+        return diagonal * linear + (strengths * (directions @ linear)) @ directions
 
     def _renew(self, terms: Terms) -> None:
         self._curvature, self._scale = terms.curvature(), terms.position_scale
         self.information = self.matrix.information(self._curvature, self._scale)
-        precision = np.outer(self._averaged, self._averaged)
+        diagonal, directions, strengths = self._penalty
+        precision = directions.T * strengths @ directions
         precision += self.information
-        self._factor = cholesky(precision, self._penalty)
+        self._factor = cholesky(precision, diagonal)
 
     def _solve(self, right: FloatArray) -> FloatArray:
         if right.size == 0:

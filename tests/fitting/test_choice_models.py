@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from scipy import optimize, special
 
 from popbias_gym.data.slate_log import read_slate_log
-from popbias_gym.fitting.choice_models import evaluate
+from popbias_gym.fitting.choice_models import CHOICES
+from popbias_gym.model.choice import CHOICE_MODELS
 
 
 def with_a_selection(log):
@@ -60,9 +61,9 @@ def test_the_curvature_is_the_covariance_of_the_slopes_over_all_outcomes(choice,
         log = read_slate_log(pd.DataFrame({"round": 0, "item": range(3), "selected": flags}))
 
         def value(z, b=bias, log=log):
-            return evaluate(log, choice, conditional, z, b).by_round[0]
+            return CHOICES[choice].terms(log, conditional, z, b).by_round[0]
 
-        terms = evaluate(log, choice, conditional, disposition, bias)
+        terms = CHOICES[choice].terms(log, conditional, disposition, bias)
         slopes, chance = optimize.approx_fprime(disposition, value), np.exp(terms.by_round[0])
         assert terms.residuals == pytest.approx(slopes, abs=1e-5)
         if bias is not None:
@@ -98,3 +99,16 @@ def test_any_small_log_of_clicks_gives_a_usable_fit(fit_quietly, rounds, choice,
     assert not table[["low", "high", "std_error"]].isna().any(axis=None)
     assert not ((table.estimate < table.low) | (table.estimate > table.high)).any()
     assert fitted.held_out is None or np.isfinite(fitted.held_out).all()
+
+
+@pytest.mark.parametrize("name", CHOICE_MODELS)
+def test_every_choice_model_s_chances_agree_with_its_likelihood(name):
+    choice, rng = CHOICES[name], np.random.default_rng(0)
+    table = {"round": [0, 0, 0, 1, 1], "item": list("abcab"), "position": [0, 1, 2, 0, 1]}
+    log = read_slate_log(pd.DataFrame({**table, "selected": False}))
+    disposition = rng.normal(size=5)
+    bias = -log.positions / 2 if choice.max_position_biases else None
+    chances = choice.chance_of_any(choice.chances(disposition, bias, log.starts), log.starts)
+    assert 1 - chances == pytest.approx(
+        np.exp(choice.terms(log, False, disposition, bias).by_round)
+    )

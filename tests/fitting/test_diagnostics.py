@@ -107,3 +107,27 @@ def test_items_never_or_always_selected_stay_finite(log, fitted):
     dud, hit = (other.items.set_index("item").loc[name] for name in ("dud", "hit"))
     assert -np.inf == dud.low < dud.quality < 0 < hit.quality < hit.high == np.inf
     assert other.item_effects[:8].to_numpy() == pytest.approx(fitted.item_effects, abs=0.02)
+
+
+def test_a_control_group_separates_position_from_a_label_on_the_top_item():
+    rng = np.random.default_rng(0)
+    rounds, positions = np.indices((2_000, 2))
+    labelled = (rounds < 1_000) & (positions == 0)
+    utility = 0.5 * labelled - 0.2 * positions + rng.gumbel(size=rounds.shape)
+    table = {
+        "round": rounds % 1_000,
+        "market": rounds // 1_000,
+        "position": positions,
+        "item": rng.random((2_000, 4)).argsort(1)[:, :2],
+        "selected": utility == utility.max(1, keepdims=True),
+        "prior_selections": 1 * labelled,
+    }
+    log = pd.DataFrame({name: values.ravel() for name, values in table.items()})
+    options = {"markets_without_popularity": [1], "item_effects": False}
+    fitted, unknown = fit_with_caveat(log, "cap has only a lower bound", [], **options)
+    assert unknown == {"cap"}
+    # The difference of two log-odds, and its standard error.
+    cells = log.query("position == 0").groupby(["market", "selected"]).size()
+    increment = fitted.parameters.set_index("name").loc["increment"]
+    assert increment.estimate == pytest.approx(np.log(cells) @ [-1, 1, 1, -1], abs=1e-3)
+    assert increment.std_error == pytest.approx(np.sqrt((1 / cells).sum()), rel=0.02)

@@ -1,11 +1,8 @@
 """How often the 95% intervals of `fit` cover the truth, on logs recorded from known worlds.
 
-python tests/speed/fit_coverage.py [--seeds 100] [--first-seed 1000] [SETTING ...]
-
-In the `ageing` settings α is 0, so its coverage is the share of fits that claim no popularity bias.
+In the ageing settings α is 0, so its coverage is the share of fits that claim no popularity bias.
 """
 
-import argparse
 import warnings
 
 import gymnasium as gym
@@ -13,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 import popbias_gym
+from docs.tables._shared import FIRST_SEED
 from popbias_gym.data.messages import DataWarning
 from popbias_gym.envs.recording import RecordSlates
+from popbias_gym.parallel.job_map import map_jobs
 
 N_ITEMS, INCREMENT, CAP, COEFFICIENT, DECAY = 20, 0.05, 1.0, 0.5, 0.5
 
@@ -120,49 +119,45 @@ def novelty(age):
     return 2 * np.exp(-age / 150)
 
 
-def rise_and_fall(age):
-    return 2 * age / 80 * np.exp(1 - age / 80) - 1
-
-
 SETTINGS = {
-    "one-market": lambda seed: short_slates(seed, markets=1, rounds=5_000),
-    "five-markets": lambda seed: short_slates(seed, markets=5, rounds=1_000),
-    "leaning": lambda seed: short_slates(seed, markets=5, rounds=1_000, lean=0.7),
-    "long-lists": long_lists,
-    "confounded": confounded,
-    "position": lambda seed: clicks(seed, "position"),
-    "cascade": lambda seed: clicks(seed, "cascade"),
-    "fading": lambda seed: clicks(seed, "softmax", 60),
-    "position-fading": lambda seed: clicks(seed, "position", 60),
-    "ageing": lambda seed: ageing(seed, None, novelty),
-    "ageing-fit": lambda seed: ageing(seed, "fit", novelty),
-    "ageing-rise-and-fall": lambda seed: ageing(seed, None, rise_and_fall),
+    "One market of 5,000 rounds": lambda seed: short_slates(seed, markets=1, rounds=5_000),
+    "Five of 1,000": lambda seed: short_slates(seed, markets=5, rounds=1_000),
+    "Favouring popular items": lambda seed: short_slates(seed, markets=5, rounds=1_000, lean=0.7),
+    "Lists of 20, conditional": long_lists,
+    "`confounded`, with cap features": confounded,
+    "Position-based": lambda seed: clicks(seed, "position"),
+    "Cascade": lambda seed: clicks(seed, "cascade"),
+    "Fading": lambda seed: clicks(seed, "softmax", 60),
+    "Position-based, fading": lambda seed: clicks(seed, "position", 60),
+    "Ageing, α = 0": lambda seed: ageing(seed, None, novelty),
+    "The same, half-life estimated": lambda seed: ageing(seed, "fit", novelty),
 }
+HEADINGS = {"increment": "α", "cap": "Cap", "half_life": "Half-life"}
 
 
-def coverage(setting, seeds):
+def coverage(setting):
     """The percentage of intervals that hold the truth, for each group of parameters."""
     hits = {}
-    for seed in seeds:
-        fitted, truth = SETTINGS[setting](seed)
+    for seed in range(FIRST_SEED, FIRST_SEED + 100):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)
+            fitted, truth = SETTINGS[setting](seed)
         table = fitted.parameters
         for group, rows in table.groupby(table.group.mask(table.group == "popularity", table.name)):
             if group in truth:
                 covered = (rows.low <= truth[group]) & (truth[group] <= rows.high)
                 hits.setdefault(group, []).extend(covered)
         if "choice" in truth:
-            hits.setdefault("choice model", []).append(fitted.choice == truth["choice"])
-        hits.setdefault("with a caveat", []).append(bool(fitted.caveats))
-    return {group: 100 * np.mean(covered) for group, covered in hits.items()}
+            hits.setdefault("choice", []).append(fitted.choice == truth["choice"])
+    return {"log": setting, **{group: round(100 * np.mean(x), 1) for group, x in hits.items()}}
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("settings", nargs="*", default=list(SETTINGS))
-    parser.add_argument("--seeds", type=int, default=100)
-    parser.add_argument("--first-seed", type=int, default=1000)
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", DataWarning)
-    seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
-    results = {setting: coverage(setting, seeds) for setting in arguments.settings}
-    print(pd.DataFrame(results).to_string(float_format="{:.1f}".format, na_rep=""))
+def measure(jobs: int) -> pd.DataFrame:
+    return pd.DataFrame(map_jobs(coverage, list(SETTINGS), jobs=jobs, description="Settings"))
+
+
+def table(rows: pd.DataFrame) -> pd.DataFrame:
+    rows = rows.set_index("log").rename_axis("Log")
+    others = rows.drop(columns=[*HEADINGS, "choice"])
+    cells = rows[list(HEADINGS)].rename(columns=HEADINGS).assign(Others=others.min(axis=1))
+    return cells.map("{:.0f}".format, na_action="ignore")

@@ -1,0 +1,1 @@
+"""What if another ranker had run? Playing rankers in worlds drawn from a log's posterior."""

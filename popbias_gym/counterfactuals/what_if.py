@@ -1,0 +1,86 @@
+"""`popbias_gym.what_if`."""
+
+import inspect
+from pathlib import Path
+from typing import Any
+
+from popbias_gym import _checks
+from popbias_gym._files import PathLike
+from popbias_gym.benchmarking.ranker_factories import Rankers, ranker_factories
+from popbias_gym.counterfactuals import answer as page
+from popbias_gym.counterfactuals.answer import Answer
+from popbias_gym.counterfactuals.study import MAX_WORLDS, Study
+from popbias_gym.counterfactuals.verdict import LOGGED
+from popbias_gym.data.messages import warn
+from popbias_gym.data.table import Source, source_path
+from popbias_gym.fitting.fit import fit
+from popbias_gym.fitting.result import Fit
+from popbias_gym.parallel.job_map import process_count
+
+DEFAULT_RANKERS = ("dynamic-qp", "popularity", "random")
+
+_MAX_SEED = 2**32
+
+
+def what_if(
+    log: Source | Fit,
+    rankers: Rankers | None = None,
+    *,
+    worlds: int | None = None,
+    seed: int = 0,
+    jobs: int | None = 1,
+    out: PathLike | None = None,
+    progress: bool = True,
+    **fit_options: Any,
+) -> Answer:
+    """Say what other rankers would have done with the users of a slate log.
+
+    It fits the log, and plays each ranker for the log's length in worlds drawn from the posterior.
+    A ranker that raises or returns a bad slate is warned of, and the others finish.
+
+    Args:
+        log: As for `fit`, or a finished fit.
+        rankers: As for `benchmark`; by default "dynamic-qp", "popularity" and "random". They
+            number items as `fit(log).world.item_ids` does.
+        worlds: How many to draw; by default 40, falling to 16 for a long log.
+        seed: Fixes the worlds and the episodes.
+        jobs: Local processes; -1 for one on each core, or None for as many as the work can fill.
+            Results do not depend on it.
+        out: A folder for `report.html`, `summary.csv` and `check.csv`.
+        progress: Whether to show a progress bar.
+        fit_options: Any of `fit`'s. `popularity_half_life` is "fit" by default, so that the
+            intervals allow for fading; None says that popularity lasts.
+
+    Warns:
+        DataWarning: With each of the answer's caveats, and whatever `fit` warns of.
+    """
+    factories = ranker_factories(DEFAULT_RANKERS if rankers is None else rankers)
+    if any(each.label == LOGGED for each in factories):
+        raise ValueError(f"the label {LOGGED!r} is kept for the log's own ranker; choose another")
+    if worlds is not None:
+        worlds = _checks.whole_number("worlds", worlds, 4, MAX_WORLDS)
+    seed = _checks.whole_number("seed", seed, 0, _MAX_SEED)
+    processes = None if jobs is None else process_count(jobs)
+    path = None if isinstance(log, Fit) else source_path(log)
+    folder = None if out is None else Path(out).expanduser()
+    if folder is not None:
+        page.FILES.check_folder(folder, path)
+    fitted = _fitted(log, fit_options)
+    answer = Study(fitted, factories, worlds, seed).run(processes, progress)
+    if folder is not None:
+        title = "What if another ranker had run?" + (f" ({path.name})" if path else "")
+        page.write_report(answer, folder, title)
+    for caveat in answer.caveats:
+        warn(fitted._timeline.log.name, caveat)
+    return answer
+
+
+def _fitted(log: Source | Fit, options: dict[str, Any]) -> Fit:
+    for name in options:
+        _checks.one_of("keyword", name, list(inspect.signature(fit).parameters)[1:])
+        if isinstance(log, Fit):
+            raise ValueError(f"{name} cannot take effect on a finished fit; pass it to fit")
+    if isinstance(log, Fit):
+        return log
+    usual = {"popularity_half_life": "fit"} if options.get("popularity", True) else {}
+    return fit(log, **{**usual, **options})

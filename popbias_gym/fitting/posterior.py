@@ -1,0 +1,107 @@
+"""The posterior over a fit's parameters, from which worlds are made.
+
+The item with the highest maximum-likelihood estimate is mostly the luckiest, so worlds rest on a
+second fit, in which item effects have a prior. A draw takes that prior's deviation τ and the
+popularity from their posteriors, fits the other weights to them, and adds those weights' error.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from popbias_gym._checks import FloatArray
+from popbias_gym.fitting.item_prior import ItemPrior
+from popbias_gym.fitting.model_selection import rounds_with_several, select_model
+from popbias_gym.fitting.options import Options
+from popbias_gym.fitting.popularity_posterior import PopularityPosterior
+from popbias_gym.fitting.popularity_search import search
+from popbias_gym.fitting.prediction import Model
+from popbias_gym.fitting.solver import Solver
+from popbias_gym.fitting.timeline import Timeline
+
+# If a smaller share of the rounds with a selection has several, they do not decide the model.
+RARELY_SEVERAL = 0.05
+# τ and popularity are fitted in turn, until one settles: to these log-odds, or to this ratio.
+_SETTLED_POPULARITY, _SETTLED_DEVIATION = 0.01, 1.25
+_MAX_TURNS = 3
+
+
+class Posterior:
+    """The posterior, given a log and its maximum-likelihood `model`.
+
+    Attributes:
+        design: The model's own, unless `drops_several`.
+        drops_several: Whether only each round's first selection is explained, as others are rare.
+        share_with_several: Of the rounds with a selection.
+        deviation: The most probable τ.
+        chance_of_popularity: The probability that there is any popularity bias.
+        centre: The model at that τ, with its likeliest popularity and its items' mean appeal.
+    """
+
+    def __init__(self, timeline: Timeline, model: Model, asked: Options) -> None:
+        log, self.timeline = timeline.log, timeline
+        self.share_with_several = rounds_with_several(log) / (log.selected < log.sizes).sum()
+        self.drops_several = asked.choice is None and 0 < self.share_with_several < RARELY_SEVERAL
+        if self.drops_several:
+            settled = replace(asked, ageing=model.design.options.ageing)
+            self._solver = select_model(timeline, settled, first_only=True)
+        else:
+            self._solver = Solver(timeline, model.design)
+        self.design, self.matrix = self._solver.design, self._solver.matrix
+        self._prior = ItemPrior(self._solver)
+
+        popularity = model.popularity(timeline)
+        self._deviations = self._prior.posterior(popularity, self.design.first_guess(log))
+        for _ in range(_MAX_TURNS):
+            self.deviation = self._deviations.best
+            estimate = search(self._solver_at(self.deviation, 0.0), half_life=model.half_life)
+            self._popularity = PopularityPosterior(timeline, self.design, estimate)
+            centre = self._popularity.centre(model.half_life)
+            earlier, popularity = popularity, centre.popularity(timeline)
+            if np.std(popularity - earlier) < _SETTLED_POPULARITY:
+                break
+            self._deviations = self._prior.posterior(popularity, self._deviations.weights)
+            if 1 / _SETTLED_DEVIATION < self._deviations.best / self.deviation < _SETTLED_DEVIATION:
+                break
+        self.deviation, self.chance_of_popularity = self._deviations.best, self._popularity.chance
+        weights = self._solver_at(self.deviation, popularity).without_popularity.linear
+        self.centre = centre._replace(weights=weights + self._jensen_gap(self.deviation))
+
+    def given_better_items(self, deviations: FloatArray) -> Model:
+        """The centre, had each item been expected to be so many τ above average; shape (N,)."""
+        items, weights = self.design.items, self.centre.weights.copy()
+        if items.stop:
+            columns = self.design.column_of_item
+            means = self.deviation * np.bincount(columns, deviations) / np.bincount(columns)
+            weights[items] += means * self._variances(self.deviation)[items] / self.deviation**2
+        return self.centre._replace(weights=weights)
+
+    def draw(self, rng: np.random.Generator) -> Model:
+        """A model from the posterior."""
+        deviation = rng.choice(self._deviations.values, p=self._deviations.chances)
+        model = self._popularity.draw(rng)
+        solver = self._solver_at(deviation, model.popularity(self.timeline))
+        return model._replace(weights=solver.fit_design().linear + solver.noise(rng))
+
+    def _solver_at(self, deviation: float, popularity: FloatArray | float) -> Solver:
+        """A solver whose optimum is the posterior mean of the weights, which is not their mode."""
+        by_item, by_position = self.matrix.times(self._jensen_gap(deviation))
+        offset = popularity + by_item + (0.0 if by_position is None else by_position)
+        return self._solver.under(self._prior.penalty(deviation), self._deviations.weights, offset)
+
+    def _jensen_gap(self, deviation: float) -> FloatArray:
+        """How much each weight's uncertainty adds to the log-odds of its rows; shape (P,).
+
+        A small chance is convex in the log-odds, so an effect of variance v raises it by exp(v/2).
+        Draws around the mode would therefore promise more selections than the log has.
+        """
+        design, gap = self.design, np.zeros(self.design.size)
+        variances = self._variances(deviation)
+        convexity = 1 - 2 * self.timeline.log.is_selected.mean()
+        for block in [design.items, design.positions][: 1 + (design.position_form == "each")]:
+            gap[block] = convexity * variances[block] / 2
+        return gap
+
+    def _variances(self, deviation: float) -> FloatArray:
+        """Of each weight, given the others; shape (P,)."""
+        return 1 / (self._deviations.information + self._prior.penalty(deviation).diagonal)

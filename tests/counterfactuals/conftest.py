@@ -1,0 +1,81 @@
+import warnings
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import popbias_gym
+from popbias_gym import DataWarning, World
+from popbias_gym.envs.recording import RecordSlates
+
+
+def _world(effects=(-1.0, -1.4, -1.8, -2.2, -2.6, -3.0), cap=1.0, **attributes):
+    features = np.array(effects)[None, :, None]
+    attributes = {"rank_bias": [0, -0.5], "popularity_increment": 0.1, **attributes}
+    return World.from_arrays(features, np.ones_like(features), [1], [cap], **attributes)
+
+
+def _record(world, rounds=400, markets=1, seed=0):
+    """A log of random slates, with their propensities."""
+    env = RecordSlates(gym.make("PopularityBias-v0", world=world), propensity=1 / world.n_items)
+    rng = np.random.default_rng(seed)
+    for market in range(markets):
+        env.reset(seed=seed + market)
+        for _ in range(rounds):
+            env.step(rng.permutation(world.n_items)[: world.slate_size])
+    return env.log
+
+
+def _quietly(function):
+    def call(*arguments, **options):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)
+            return function(*arguments, **options)
+
+    return call
+
+
+class Fixed(popbias_gym.Ranker):
+    def __init__(self, *slate):
+        self.slate = slate
+
+    def rank(self, context):
+        return self.slate
+
+
+@pytest.fixture(scope="session")
+def world():
+    return _world
+
+
+@pytest.fixture(scope="session")
+def record():
+    return _record
+
+
+@pytest.fixture(scope="session")
+def fixed():
+    return Fixed
+
+
+@pytest.fixture(scope="session")
+def fit():
+    return _quietly(popbias_gym.fit)
+
+
+@pytest.fixture(scope="session")
+def ask():
+    def ask(*arguments, **options):
+        return popbias_gym.what_if(*arguments, **{"worlds": 6, "progress": False, **options})
+
+    return _quietly(ask)
+
+
+@pytest.fixture(scope="session")
+def log():
+    return _record(_world(), markets=8)
+
+
+@pytest.fixture(scope="session")
+def fitted(log, fit):
+    return fit(log)
