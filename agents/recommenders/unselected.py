@@ -45,8 +45,7 @@ class Negatives:
         if n_rows and len(self._pairs):
             pairs = self._pairs.take(self._rng.integers(len(self._pairs), size=n_rows), axis=0)
         items = self._rng.integers(self._log.n_items, size=n_random)
-        users = np.concatenate([pairs[:, 0], np.resize(users, n_random)], dtype=np.int64)
-        return users, np.concatenate([pairs[:, 1], items], dtype=np.int64)
+        return np.append(pairs[:, 0], np.resize(users, n_random)), np.append(pairs[:, 1], items)
 
     def for_each(self, users: IntArray, each: int) -> IntArray:
         """Items of shape (each, users), from that user's own rows; random if there are none."""
@@ -60,7 +59,7 @@ class Negatives:
         return items
 
     @cached_property
-    def _by_user(self) -> tuple[IntArray, IntArray]:
+    def _by_user(self) -> tuple[IntArray, np.ndarray]:
         """Where each user's items start, shape (users + 1,), and all the items in that order."""
         users, items = self._pairs.T
         starts = np.append(0, np.bincount(users, minlength=self._log.n_users).cumsum())
