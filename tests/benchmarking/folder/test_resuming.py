@@ -1,5 +1,6 @@
 import json
 import shutil
+import sys
 from functools import partial
 
 import numpy as np
@@ -267,6 +268,18 @@ def test_runs_that_outlast_an_upgrade_are_reported_beside_new_ones(out, fixtures
     assert runs.exposure_gini.isna().tolist() == [True] * 4 + [False] * 2
     assert (out / "plots" / "confounded-popularity.pdf").exists()
     assert json.loads(path.read_text())["version"] == 3
+
+
+def test_a_folder_of_format_3_opens_without_optuna(fixtures, monkeypatch):
+    monkeypatch.setitem(sys.modules, "optuna", None)
+    results = Results.load(fixtures / "benchmark-v3")
+    for name in ("runs", "tuning"):
+        table = pd.read_csv(fixtures / "benchmark-v3" / f"{name}.csv")
+        for metric in ("welfare", "ndcg", "aclt", "top"):
+            assert getattr(results, name)[metric].tolist() == pytest.approx(table[metric].tolist())
+    assert results.tuning.settings.astype(str).tolist() == table.settings.tolist()
+    assert results.tuning.chosen.tolist() == table.chosen.tolist()
+    assert results.summary.note.tolist() == ["", "Untuned: it has no search space."]
 
 
 def test_a_folder_of_format_2_opens(fixtures):
