@@ -9,6 +9,7 @@ Choice = TypeVar("Choice")
 
 # Mostly from the palettes for colour-blind readers of Okabe and Ito, and of Paul Tol.
 _BUILT_IN = {
+    "planning-qp": ("#994F00", "p"),
     "dynamic-qp": ("#D55E00", "o"),
     "thompson": ("#CC79A7", "P"),
     "qp": ("#0072B2", "s"),
