@@ -89,13 +89,9 @@ class Correction(Recommender):
         self.recommender.update_round(context, slate, selected)
 
     def fit(self, log: Log) -> None:
-        # A copy, so that nothing that `fit` does to it can reach a correction.
-        arrays: dict[str, Any] = {name: np.array(getattr(log, name)) for name in COLUMNS}
-        for array in arrays.values():
-            array.setflags(write=False)
-        self._base.fit(replace(log, **arrays))
-        for correction in self._chain:
-            correction._refit(log)
+        # The recommender gets a copy, so that nothing that it does to it can reach a correction.
+        self.recommender.fit(_copied(log) if self.recommender is self._base else log)
+        self._refit(log)
 
     def score(self, user: int) -> FloatArray:
         scores = checked_scores(self._base, user)
@@ -340,6 +336,13 @@ def head_items(counts: IntArray, tie_order: IntArray) -> FlagArray:
     head = np.empty(len(counts), np.bool_)
     head[order] = 5 * (counts[order].cumsum() - counts[order]) < 4 * counts.sum()
     return head
+
+
+def _copied(log: Log) -> Log:
+    arrays: dict[str, Any] = {name: np.array(getattr(log, name)) for name in COLUMNS}
+    for array in arrays.values():
+        array.setflags(write=False)
+    return replace(log, **arrays)
 
 
 def _finite_range(scores: FloatArray) -> tuple[float, float]:

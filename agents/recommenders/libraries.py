@@ -52,7 +52,7 @@ class _NamedModel:
 
     def __call__(self, **settings: Any) -> Any:
         made = self._adapter(partial(self._model_class, **self._settings | settings))
-        made._factory = self
+        made._tunable_factory = self
         return made
 
     def _default_settings(self) -> dict[str, Any]:

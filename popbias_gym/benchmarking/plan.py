@@ -138,15 +138,12 @@ class Plan:
         done = sum(run.trial is not None for run in self._runs)
         with progress_bar("Tuning", total, completed=done, show=self._progress) as advance:
             for batch in tuning.batches(record.trials):
-                trials = finished_trials(self._runs, record.seeds)
-                held = {(run.key, run.trial) for run in self._runs}
-                proposed: list[Any] = []
-                for search in self._searches:
-                    own = trials.get(search.study, [])
-                    earlier = [trial for trial in own if trial.number < batch.start]
-                    for number in sorted(set(batch) - {trial.number for trial in own}):
-                        proposed += search.propose(number, earlier)
-                self._add([one for one in proposed if (one.key, one.trial) not in held], advance)
+                own: dict[tuple[str, str], list[Run]] = {pair: [] for pair in self._pairs}
+                for run in self._runs:
+                    own[run.condition, run.ranker].append(run)
+                missing = [search.missing(batch, own[search.study]) for search in self._searches]
+                self._keep((run for _, failed in missing for run in failed), advance)
+                self._play([one for requests, _ in missing for one in requests], advance)
 
     def _play_reported_runs(self) -> None:
         chosen = self._chosen_settings()
@@ -163,7 +160,7 @@ class Plan:
             with progress_bar(
                 title, len(keys), completed=len(held), show=self._progress
             ) as advance:
-                self._add(waiting, advance)
+                self._play(waiting, advance)
 
     def _chosen_settings(self) -> dict[tuple[str, str], Request]:
         """How to play each ranker in each condition, at any seed."""
@@ -176,16 +173,18 @@ class Plan:
             chosen[pair] = Request((*pair, 0), tuning.settings_of(factory, tuned), None, tuned)
         return chosen
 
-    def _add(self, runs: list[Any], advance: Callable[[], None]) -> None:
-        """Play those that are only requests so far, and keep each run as it finishes."""
-        requests = [one for one in runs if isinstance(one, Request)]
-        processes = min(self._processes, len(requests))
+    def _play(self, requests: list[Request], advance: Callable[[], None]) -> None:
+        # A pool of another size would have to be started anew.
+        processes = self._processes if len(requests) > 1 else 1
         with closing(self._workers.play(requests, processes)) as finished:
-            for run in itertools.chain((one for one in runs if isinstance(one, Run)), finished):
-                if self._folder is not None:
-                    run.save(run_path(self._folder, run.key, run.trial))
-                self._runs.append(run)
-                advance()
+            self._keep(finished, advance)
+
+    def _keep(self, runs: Iterable[Run], advance: Callable[[], None]) -> None:
+        for run in runs:
+            if self._folder is not None:
+                run.save(run_path(self._folder, run.key, run.trial))
+            self._runs.append(run)
+            advance()
 
     def _conclude(self, processes: int) -> Results:
         results = Results(self.manifest, self._runs)

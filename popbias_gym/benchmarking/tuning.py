@@ -18,7 +18,7 @@ import numpy as np
 from popbias_gym import _checks
 from popbias_gym.benchmarking.folder.manifest import TuningRecord, package_versions
 from popbias_gym.benchmarking.runs import Run, Tuned, described_failure
-from popbias_gym.benchmarking.trials import Trial, best_trial
+from popbias_gym.benchmarking.trials import Trial, best_trial, finished_trials
 from popbias_gym.benchmarking.workers import Request
 from popbias_gym.ranking import factories
 from popbias_gym.ranking.episode import RankerError
@@ -67,19 +67,31 @@ class Search:
     def __init__(self, condition: str, ranker: str, factory: Factory, seeds: Sequence[int]) -> None:
         self.study, self._factory, self._seeds = (condition, ranker), factory, seeds
 
-    def propose(self, number: int, earlier: Sequence[Trial]) -> list[Request] | list[Run]:
-        """The runs to play for a trial; or, if `suggest` raises, its runs as failures."""
-        keys = [(*self.study, seed) for seed in self._seeds]
-        try:
-            settings, tuned = self._sample(number, earlier) if number else ({}, _DEFAULTS)
-        except Exception as error:
-            cause = RankerError.from_exception(0, error).cause
-            failure = described_failure(0, f"suggest: {cause}", error)
-            return [
-                Run(*key, "", package_versions(), trial=number, tuned=_DEFAULTS, failure=failure)
-                for key in keys
-            ]
-        return [Request(key, settings, number, tuned) for key in keys]
+    def missing(self, batch: range, runs: Sequence[Run]) -> tuple[list[Request], list[Run]]:
+        """The runs of a batch that are not among `runs`, which are this search's own so far.
+
+        Returns:
+            Those to play, and as failed runs those of a trial in which `suggest` raised.
+        """
+        trials = finished_trials(runs, self._seeds).get(self.study, [])
+        earlier = [trial for trial in trials if trial.number < batch.start]
+        requests: list[Request] = []
+        failed: list[Run] = []
+        for number in sorted(set(batch) - {trial.number for trial in trials}):
+            begun = {run.seed: run.tuned for run in runs if run.trial == number}
+            keys = [(*self.study, seed) for seed in self._seeds if seed not in begun]
+            try:
+                if tuned := next(iter(begun.values()), None if number else _DEFAULTS):
+                    settings = settings_of(self._factory, tuned)
+                else:
+                    settings, tuned = self._sample(number, earlier)
+                requests += [Request(key, settings, number, tuned) for key in keys]
+            except Exception as error:
+                cause = RankerError.from_exception(0, error).cause
+                facts: dict[str, Any] = {"trial": number, "tuned": _DEFAULTS}
+                facts["failure"] = described_failure(0, f"suggest: {cause}", error)
+                failed += [Run(*key, "", package_versions(), **facts) for key in keys]
+        return requests, failed
 
     def _sample(self, number: int, earlier: Sequence[Trial]) -> tuple[Settings, Tuned]:
         published = getattr(factories.innermost(self._factory), "_second_trial", None)

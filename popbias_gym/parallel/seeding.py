@@ -60,7 +60,7 @@ class _AfterImport(importlib.abc.MetaPathFinder):
 
             def execute_and_act(module: ModuleType) -> None:
                 # A loader may serve other modules too, so it is left as it was found.
-                del vars(spec.loader)["exec_module"]
+                vars(spec.loader).pop("exec_module", None)
                 execute(module)
                 self._action(module)
 

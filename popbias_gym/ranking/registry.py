@@ -105,4 +105,4 @@ def _with_argument(ranker: Any, name: str, argument: str) -> Named:
         raise ValueError(f"ranker '{name}:' lacks its argument; write {name}:ARGUMENT")
     made = ranker.from_argument(argument)
     # A library's model brings a factory, so that it can be tuned.
-    return Named(f"{name}:{argument}", getattr(made, "_factory", made))
+    return Named(f"{name}:{argument}", getattr(made, "_tunable_factory", made))

@@ -27,7 +27,9 @@ with global_seeds(4):
     assert importlib.util.find_spec("torch")
 assert "torch" not in sys.modules
 with global_seeds(5):
-    import torch
+    with global_seeds(6):
+        import torch
+        print(torch.state, torch.threads)
     print(torch.state, torch.threads)
 print(torch.state, torch.threads, sys.meta_path == finders)
 """
@@ -53,7 +55,7 @@ def test_torch_is_never_imported_but_is_seeded_when_a_run_imports_it(tmp_path):
     done = subprocess.run(
         [sys.executable, "-c", SCRIPT], cwd=tmp_path, capture_output=True, text=True, check=True
     )
-    assert done.stdout.splitlines() == ["5 1", "unseeded 8 True"]
+    assert done.stdout.splitlines() == ["6 1", "5 1", "unseeded 8 True"]
 
 
 def test_a_torch_recommender_repeats_at_one_seed():
