@@ -90,7 +90,7 @@ def _choice(log: SlateLog, choice: Choice, asked: Options) -> str:
 def _fading(timeline: Timeline, half_life: float) -> str:
     unit, size = readable_unit(half_life, timeline.clock)
     sentence = f"A selection counts for half after {half_life / size:,.4g} {unit}"
-    if timeline.clock == ROUNDS:
+    if timeline.clock == ROUNDS or math.isinf(half_life):
         return f"{sentence}."
     rounds = counted(round(half_life / timeline.round_length), "round")
     return f"{sentence}, which is {rounds} at the mean pace."

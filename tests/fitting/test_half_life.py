@@ -78,3 +78,9 @@ def test_a_half_life_in_the_log_s_own_time(fading_log, fading_fit, fit_quietly):
         given.loss(fading_log)
     with pytest.raises(ValueError, match="are plain numbers"):
         fit_quietly(fading_log.assign(time=minutes), [], popularity_half_life="1h")
+
+
+def test_a_log_with_times_needs_no_half_life(log, fit_quietly):
+    timed = log.assign(time=1_700_000_000 + 60 * log["round"])
+    fitted = fit_quietly(timed, popularity_half_life="never")
+    assert fitted.popularity_half_life is fitted.world.popularity_half_life is None
