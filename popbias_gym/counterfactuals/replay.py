@@ -27,11 +27,11 @@ def compared_rounds(log: SlateLog) -> FlagArray:
     return log.shows_counts | ~log.shows_counts.any()
 
 
-def logged_values(drawn: FittedWorld) -> FloatArray:
+def logged_values(drawn: FittedWorld, gini: float) -> FloatArray:
     """The logged ranker's `METRICS` and their standard errors, shape (2, 3).
 
     The click rate and welfare are those to be expected in this world. The logged slates are only a
-    sample of the ranker's, hence the errors. The Gini is as it was.
+    sample of the ranker's, hence the errors. Its `gini` is known.
     """
     log, choice = drawn.timeline.log, drawn.model.design.choice
     chances = choice.chances(drawn.disposition, drawn.bias, log.starts)
@@ -41,11 +41,11 @@ def logged_values(drawn: FittedWorld) -> FloatArray:
     weights /= weights.sum()
     means = values @ weights
     errors = np.linalg.norm((values - means[:, None]) * weights, axis=1)
-    return np.array([[*means, _logged_gini(log)], [*errors, 0.0]])
+    return np.array([[*means, gini], [*errors, 0.0]])
 
 
-def _logged_gini(log: SlateLog) -> float:
-    """A mean over markets, by their rounds."""
+def logged_gini(log: SlateLog) -> float:
+    """The Gini of each market's selections, as a mean weighted by its rounds."""
     _, firsts, lengths = np.unique(log.markets, return_index=True, return_counts=True)
     pieces = np.split(np.where(log.is_selected, log.items + 1, 0), log.starts[firsts[1:]])
     ginis = [gini(np.bincount(piece, minlength=len(log.item_ids) + 1)[1:]) for piece in pieces]

@@ -37,7 +37,7 @@ from popbias_gym.ranking.episode import RankerError
 from popbias_gym.reporting.intervals import Interval
 
 # By default, as many worlds as make up this many rounds, within these bounds.
-_ROUNDS, _FEWEST_WORLDS, _MOST_WORLDS = 1_000_000, 16, 40
+_ROUNDS, _FEWEST_WORLDS, _MOST_WORLDS = 1_000_000, 10, 40
 MAX_WORLDS, _MAX_HORIZON = 10_000, 1_000_000
 _REPLAYS_PER_WORLD = 3
 # An estimate rests on at least this share of the worlds.
@@ -149,11 +149,12 @@ class Study:
 
     def _trials(self, makers: dict[str, Maker]) -> Iterator[Trial]:
         """Draw each world as a worker becomes free, and replay the log in it."""
+        gini = replay.logged_gini(self._log)
         players = {x: (makers[x], EPISODES if does else 1) for x, does in self._learns.items()}
         for number in range(self._n_worlds):
             seed = self._first_seed + number
             drawn = self._fitted._draw(seed)
-            self._logged.append(replay.logged_values(drawn))
+            self._logged.append(replay.logged_values(drawn, gini))
             self._extrapolations.append(drawn.extrapolation)
             seeds = range(seed * _REPLAYS_PER_WORLD, (seed + 1) * _REPLAYS_PER_WORLD)
             replays = replay.replay(drawn, self._counts_follow, seeds)

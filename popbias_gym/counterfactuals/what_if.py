@@ -42,7 +42,7 @@ def what_if(
         log: As for `fit`, or a finished fit.
         rankers: As for `benchmark`; by default "dynamic-qp", "popularity" and "random". They
             number items as `fit(log).world.item_ids` does.
-        worlds: How many to draw; by default 40, falling to 16 for a long log.
+        worlds: How many to draw; by default 40, falling to 10 for a long log.
         seed: Fixes the worlds and the episodes.
         jobs: Local processes; -1 for one on each core, or None for as many as the work can fill.
             Results do not depend on it.

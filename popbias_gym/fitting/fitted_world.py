@@ -57,6 +57,9 @@ class FittedWorld:
 
         self.disposition, self.bias = posterior.matrix.times(model.weights)
         self.disposition += model.popularity(self.timeline)
+        if self.bias is not None and self._design.choice.kind.uses_examination:
+            # Examination is scaled by its largest value, which a rare position must not set.
+            self.bias = np.minimum(self.bias, np.quantile(self.bias, 0.99))
         self._assumed_level = 0.0
         if not self._design.has_level:
             self._assumed_level = _level_for(self._logged_rate, self._assumed_rate())

@@ -17,7 +17,7 @@ def test_replays_feed_back_their_own_selections(world, record, fit, choice):
     # Counts that stay as logged give each row its fitted chance, and so vary less.
     held = np.array(replay(drawn, False, range(20)))
     assert held.reshape(20, -1, 2).any(2).mean() == pytest.approx(
-        logged_values(drawn)[0, 0], abs=0.01
+        logged_values(drawn, 0)[0, 0], abs=0.01
     )
     spreads = [
         np.std([np.bincount(drawn.timeline.series, each) for each in rows], axis=0).mean()

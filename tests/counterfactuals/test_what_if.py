@@ -3,6 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import popbias_gym
 from popbias_gym.ranking.episode import run_episode
@@ -116,6 +118,27 @@ def test_one_seed_gives_one_answer(ask, fitted):
     first, again, other = (ask(fitted, "popularity", worlds=4, seed=s).summary for s in (1, 1, 2))
     pd.testing.assert_frame_equal(first, again)
     assert first.click_rate[1] != other.click_rate[1]
+
+
+@settings(max_examples=8)
+@given(
+    st.lists(st.dictionaries(st.integers(0, 4), st.booleans(), min_size=1), min_size=1, max_size=9),
+    st.sampled_from(
+        [{}, {"item_effects": False}, {"popularity_cap": False}, {"choice": "cascade"}]
+    ),
+)
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_any_small_log_gets_ordered_intervals(ask, slates, options):
+    rows = [
+        (index, index % 2, place, *pair, 0.5)
+        for index, slate in enumerate([{0: True, 1: False}, *slates])
+        for place, pair in enumerate(slate.items())
+    ]
+    names = ["round", "market", "position", "item", "selected", "propensity"]
+    found = ask(pd.DataFrame(rows, columns=names), "random", worlds=4, **options).summary
+    assert found.click_rate.between(found.low, found.high).all()
+    assert found.gini.between(found.gini_low, found.gini_high).all()
+    assert found.gain_low[1] <= found.gain[1] <= found.gain_high[1]
 
 
 @pytest.mark.parametrize(
