@@ -10,21 +10,20 @@ from types import ModuleType
 from typing import Any
 
 
-def load_member(text: str, *bases: type) -> tuple[str, Any, Path | None]:
-    """The name after the colon, what it stands for, and the file if one was named.
+def load_member(text: str, *bases: type) -> tuple[str, Any]:
+    """The name after the colon, and what it stands for.
 
     Args:
         bases: The class that it should extend, then others that an error need not suggest.
     """
     place, _, name = (text, "", "") if text.endswith(".py") else text.rpartition(":")
-    file = Path(place).expanduser() if place.endswith(".py") else None
-    if file:
-        module = _run_file(file)
+    if place.endswith(".py"):
+        module = _run_file(Path(place).expanduser())
     else:
         with _importing(place, Path.cwd()):
             module = importlib.import_module(place)
     if hasattr(module, name):
-        return name, getattr(module, name), file
+        return name, getattr(module, name)
     found = [
         f"{place}:{key}"
         for key, value in vars(module).items()

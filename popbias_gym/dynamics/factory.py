@@ -4,7 +4,6 @@ import copy
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from popbias_gym import _checks
@@ -40,14 +39,12 @@ class DynamicsFactory(NamedTuple):
     Attributes:
         label: Its built-in name, or else its class's.
         source: The class, instance or function whose code and settings define it.
-        file: The file that it came from, if it was named by one.
     """
 
     label: str
     make: Callable[[], Dynamics]
     kind: type[Dynamics]
     source: Any
-    file: Path | None = None
 
     @property
     def overrides(self) -> Overrides | None:
@@ -98,9 +95,8 @@ def dynamics_factory(given: Any) -> DynamicsFactory:
     """Resolve a name, `file.py:Class`, `module:Class`, a class, an instance or a function."""
     if isinstance(given, DynamicsFactory):
         return given
-    file = None
     if isinstance(given, str) and (":" in given or given.endswith(".py")):
-        _, given, file = load_member(given, Dynamics)
+        _, given = load_member(given, Dynamics)
     elif isinstance(given, str):
         try:
             given = BUILT_IN[_checks.one_of("dynamics", given, BUILT_IN)]
@@ -128,4 +124,4 @@ def dynamics_factory(given: Any) -> DynamicsFactory:
         )
     labels = {kind: label for label, kind in BUILT_IN.items()}
     kind = type(first)
-    return DynamicsFactory(labels.get(kind, kind.__name__), make, kind, given, file)
+    return DynamicsFactory(labels.get(kind, kind.__name__), make, kind, given)

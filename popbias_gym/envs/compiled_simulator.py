@@ -38,7 +38,7 @@ class _Shard(NamedTuple):
 class CompiledSimulator(Simulator):
     """The simulator of an env without `dynamics`. It runs the kernels in `popbias_gym.model`."""
 
-    _BOUND = "_whole", "_shards"
+    _BOUND = "_whole", "_shards", "_truths", "_qualities"
 
     def __init__(self, world: World, n_episodes: int, threads: int = 1) -> None:
         super().__init__(world, n_episodes)
@@ -53,6 +53,8 @@ class CompiledSimulator(Simulator):
     def _bind(self) -> None:
         self._whole, self._threads = self._shard(slice(None)), AdaptiveThreads()
         self._shards = [self._shard(slice(*ends)) for ends in pairwise(self._edges)]
+        self._truths = list(map(Truth, self.counts[:, RANKER], self.accumulated[:, RANKER, 0]))
+        self._qualities = list(self.users.quality[:, 0])
 
     def _shard(self, rows: slice) -> _Shard:
         world, clocks = self.world, self.clocks[rows]
@@ -129,14 +131,14 @@ class CompiledSimulator(Simulator):
             self.recent[episode] = counts
 
     def present_quality(self, episode: int) -> FloatArray:
-        world, quality = self.world, self.users.quality[episode, 0]
+        world, quality = self.world, self._qualities[episode]
         if not world.skill_gain:
             return quality
         counts = self.counts[episode, RANKER].astype(float)
         return quality + world.skill_gain * np.minimum(counts / world.skill_selections, 1)
 
     def truth(self, episode: int) -> Truth:
-        return Truth(self.counts[episode, RANKER], self.accumulated[episode, RANKER, 0])
+        return self._truths[episode]
 
 
 def _play_and_replace_items(

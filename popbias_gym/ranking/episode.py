@@ -115,6 +115,7 @@ def run_episode(
     # The simulator's own arrays, which each step overwrites.
     last_shown, last_selected = simulator.shown[0, RANKER], simulator.selected[0, RANKER]
     outcome = simulator.outcomes[0].data
+    may_be_short, items_leave = world.limits_availability, world.item_lifetime
     own_reader, shape, n_items = ranker._read_truth, (world.slate_size,), world.n_items
     try:
         check_dynamics(ranker, env._overrides)
@@ -129,12 +130,12 @@ def run_episode(
             log.play(index, slate)
             if outcome[compiled.REPAIRED] and on_duplicate == "raise":
                 raise RankerError(index + 1, f"bad slate: {_fault(slate.tolist())}")
-            if world.item_lifetime:
+            if may_be_short or outcome[compiled.REPAIRED]:
+                slate = last_shown[last_shown < n_items]
+            if items_leave:
                 items.note_arrivals(index + 1, simulator)
-            slate, selected = last_shown.copy(), last_selected.copy()
-            if slate[-1] == n_items:  # Too few items were available.
-                slate, selected = slate[slate < n_items], selected[slate < n_items]
-            ranker.update_round(context, slate, selected)
+            selected = last_selected[: len(slate)] if may_be_short else last_selected
+            ranker.update_round(context, slate, selected.copy())
     except (RankerError, DynamicsError):
         raise
     except (Exception, SystemExit) as error:

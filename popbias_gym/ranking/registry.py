@@ -56,7 +56,7 @@ def _uncorrected(text: str, registered: dict[str, EntryPoint]) -> Named:
     if colon and name in registered:
         return _with_argument(_load(registered[name]), name, argument)
     if colon or text.endswith(".py"):
-        return Named(*load_member(text, Ranker, Recommender)[:2])
+        return Named(*load_member(text, Ranker, Recommender))
     if not registered:
         raise ValueError(f"ranker {text!r} is unknown, as popbias-gym is not installed; use pip")
     try:

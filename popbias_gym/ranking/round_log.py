@@ -32,13 +32,15 @@ class RoundLog:
         discount, slate = 1 / np.log2(np.arange(size) + 2), np.empty(size, np.int64)
         fixed = simulator.available(0), discount, np.empty(size), slate
         self._ndcg = prefill(_ndcg, *fixed, last=(discount, slate))
+        # A memoryview is quicker than an array to read or write one number.
+        self._views = simulator.users.ids[0].data, self.users.data, self.ndcg.data
 
     def play(self, index: int, slate: IntArray) -> None:
         """Play round `index` with a checked slate, and keep it."""
-        simulator = self._simulator
-        self.users[index] = simulator.users.ids.item(1)
+        simulator, (ids, users, ndcg) = self._simulator, self._views
+        users[index] = ids[1]
         if self._has_ndcg:
-            self.ndcg[index] = self._ndcg((simulator.present_quality(0), slate))
+            ndcg[index] = self._ndcg((simulator.present_quality(0), slate))
         simulator.step(slate)
         self._keep(index)
 
