@@ -3,13 +3,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint format speed docs tables measure pictures libraries
+.PHONY: demo test quick lint format speed docs tables measure pictures libraries
 
 demo: $(VENV)/core.stamp
 	$(BIN)/popbias benchmark
 
 test: lint docs
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+# Leaves out the slow tests, which tests/conftest.py lists.
+quick: $(VENV)/dev.stamp
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --quick
 
 lint: $(VENV)/dev.stamp
 	$(BIN)/ruff check .
@@ -32,6 +36,7 @@ pictures: $(VENV)/core.stamp
 	$(BIN)/python -m docs.tools.tutorial
 	$(BIN)/python -m docs.tools.animation
 	$(BIN)/python -m docs.tools.planning
+	$(BIN)/python -m docs.tools.dynamics
 
 # Writes the measurements stored in docs/tables into the manual's tables.
 tables: $(VENV)/core.stamp

@@ -8,6 +8,26 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 ROOT = Path(__file__).parents[1]
+# What `--quick` leaves out: tests that train, fit at length, start processes or draw pictures.
+SLOW = [
+    *("agents/sb3", "agents/test_dynamic.py", "agents/test_qp.py"),
+    *("agents/recommenders/test_libraries.py", "benchmarking/folder/test_resuming.py"),
+    *("benchmarking/test_benchmark_page.py", "benchmarking/test_page_in_browser.py"),
+    *("benchmarking/test_tensorboard_events.py", "benchmarking/test_tuning.py", "cli", "examples"),
+    *("fitting/test_fit.py", "fitting/test_profile_likelihood.py", "parallel/test_dask_cluster.py"),
+    *("parallel/test_job_map.py", "parallel/test_seeding.py", "studies/test_judging.py"),
+    *("studies/test_reproduction.py", "test_docs.py", "test_kernel.py", "test_numba_fallbacks.py"),
+]
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="leave out the slow tests")
+
+
+def pytest_ignore_collect(collection_path, config):
+    if config.getoption("quick") and collection_path in [ROOT / "tests" / name for name in SLOW]:
+        return True
+    return None
 
 
 @pytest.fixture(scope="session")
