@@ -1,7 +1,8 @@
-"""Speed and memory, as ratios from one run: `python tests/speed/ratios.py [GROUP ...]`.
+"""Speed and memory, as ratios from one run: `python tests/speed/ratios.py [--csv] [GROUP ...]`.
 
 Everything runs after a warm-up, on one thread unless it says otherwise. The two sides of a ratio
-take turns, and each keeps its best time, so that a busy moment counts against neither.
+take turns, and each keeps its best time, so that a busy moment counts against neither. Threads
+and commands are timed by the wall clock, and need a quiet machine; the rest is CPU time.
 """
 
 import os
@@ -9,6 +10,7 @@ import os
 for _variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[_variable] = "1"
 
+import csv
 import runpy
 import subprocess
 import sys
@@ -17,18 +19,36 @@ import time
 import tracemalloc
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import gymnasium as gym
 
 import popbias_gym
 from agents import Context, DynamicQPRanker, QPRanker
+from popbias_gym.dynamics import Dynamics
 
 ENV = "PopularityBias-v0"
 RANKERS = {"qp": QPRanker, "dynamic-qp": DynamicQPRanker}
 
 
-def show(work, ratio, detail):
-    print(f"| {work} | {ratio:.2f} | {detail} |", flush=True)
+class Row(NamedTuple):
+    """One measurement, and the one that it is compared with."""
+
+    work: str
+    seconds: float
+    reference: float | None = None
+    bytes: int | None = None
+    reference_bytes: int | None = None
+
+    def __str__(self):
+        scale, unit = (1e6, "µs") if self.seconds < 0.01 else (1, "s")
+        text = f"{self.work}: {self.seconds * scale:,.2f} {unit}"
+        if self.reference:
+            speed = self.reference / self.seconds
+            text += f" against {self.reference * scale:,.2f}, or {speed:.2f} × the speed"
+        if self.bytes:
+            text += f"; {self.bytes / 1e6:.1f} MB against {self.reference_bytes / 1e6:.1f}"
+        return text
 
 
 def best_times(*timers, repeats=7):
@@ -36,11 +56,7 @@ def best_times(*timers, repeats=7):
     return [min(times) for times in zip(*turns[1:], strict=True)]
 
 
-def micros(*seconds):
-    return " against ".join(f"{value * 1e6:,.1f} µs" for value in seconds)
-
-
-def step_time(env, steps):
+def step_time(env, steps, clock=time.process_time):
     """Seconds a step, under random actions that are drawn beforehand."""
     env.action_space.seed(0)
     actions = [env.action_space.sample() for _ in range(steps)]
@@ -48,22 +64,27 @@ def step_time(env, steps):
 
     def timer():
         env.reset(seed=0)
-        start = time.perf_counter()
+        start = clock()
         for action in actions:
             _, _, terminated, truncated, _ = env.step(action)
             if single and (terminated or truncated):
                 env.reset()
-        return (time.perf_counter() - start) / steps
+        return (clock() - start) / steps
 
     return timer
 
 
 def round_time(make_ranker, rounds, **keywords):
-    """Seconds a round in `rank` and `update`, refits included and the env's time left out."""
+    """Seconds a round in `rank` and `update`, refits included and the env's time left out.
+
+    Reading the CPU clock is a system call, too slow for single rounds. So the wall clock gives
+    their share of the whole, whose CPU time is read once.
+    """
     env = popbias_gym.PopularityBiasEnv("confounded", horizon=rounds, world_seed=1000, **keywords)
     ranker, spent, n_items = make_ranker(), 0.0, env.world.n_items
     observation, _ = env.reset(seed=1000)
     ranker.reset(env.problem, env.np_random)
+    first, first_cpu = time.perf_counter(), time.process_time()
     for _ in range(rounds):
         context = Context.from_observation(observation)
         start = time.perf_counter()
@@ -74,7 +95,7 @@ def round_time(make_ranker, rounds, **keywords):
         start = time.perf_counter()
         ranker.update(context, slate, selection if selection < n_items else None)
         spent += time.perf_counter() - start
-    return spent / rounds
+    return spent / (time.perf_counter() - first) * (time.process_time() - first_cpu) / rounds
 
 
 def peak_memory(work):
@@ -86,52 +107,53 @@ def peak_memory(work):
 
 
 def env():
+    """A step, against CartPole's."""
+    large = {"scenario": "returning", "n_items": 3406, "slate_size": 20}
     envs = {
-        "Env, 50 items": {},
-        "Env, 1,000 items": {"n_items": 1000},
+        "The default env": {},
+        "1,000 items": {"n_items": 1000},
         "`trending`": {"scenario": "trending"},
         "`returning`": {"scenario": "returning"},
-        "`returning`, 3,406 items, slates of 20": {
-            "scenario": "returning",
-            "n_items": 3406,
-            "slate_size": 20,
-        },
+        "`returning`, N 3,406, M 20": large,
+        "`confounded`, `dynamics=Dynamics`": {"scenario": "confounded", "dynamics": Dynamics},
     }
     made = [gym.make("CartPole-v1"), *(gym.make(ENV, **keywords) for keywords in envs.values())]
-    cartpole, *ours = best_times(*(step_time(each, 2000) for each in made), repeats=15)
-    for name, own in zip(envs, ours, strict=True):
-        show(f"{name}: steps/s ÷ CartPole's", cartpole / own, micros(own, cartpole))
+    cartpole, *ours = best_times(*(step_time(each, 1000) for each in made), repeats=25)
+    return [Row(name, own, cartpole) for name, own in zip(envs, ours, strict=True)]
 
 
 def vector():
-    cartpole = step_time(gym.make("CartPole-v1"), 2000)
-    envs = [gym.make_vec(ENV, 256, "sync"), *(gym.make_vec(ENV, 256, threads=n) for n in (1, 2))]
-    single, *batches = best_times(cartpole, *(step_time(each, 50) for each in envs), repeats=15)
-    for name, batch in zip(("`SyncVectorEnv`", "native", "`threads=2`"), batches, strict=True):
-        own = batch / 256
-        show(f"256 envs, {name}: steps/s ÷ one CartPole's", single / own, micros(own, single))
+    """A step of each env in a batch, against one CartPole's."""
+    envs = {"256 envs, `SyncVectorEnv`": (gym.make_vec(ENV, 256, "sync"), 10)}
+    # Threads are timed over many steps, so that trying them out counts.
+    for count, steps in ((256, 600), (2048, 75)):
+        envs[f"{count:,} envs"] = gym.make_vec(ENV, count), steps
+        envs[f"{count:,} envs, `threads=2`"] = gym.make_vec(ENV, count, threads=2), steps
+    timed = [(gym.make("CartPole-v1"), 10_000), *envs.values()]
+    single, *batches = best_times(*(step_time(*each, time.perf_counter) for each in timed))
+    sizes = [each.num_envs for each, _ in envs.values()]
+    return [Row(name, t / n, single) for name, t, n in zip(envs, batches, sizes, strict=True)]
 
 
 def rankers():
+    """A round with 100 items, against Vowpal Wabbit's."""
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "vowpal_wabbit.py"))
     peer = partial(example["VowpalWabbitRanker"], features=Context._fields[:2])
     timers = [partial(round_time, ranker, 10_000, n_items=100) for ranker in RANKERS.values()]
     theirs, *ours = best_times(partial(round_time, peer, 300, n_items=100), *timers, repeats=3)
-    for name, own in zip(RANKERS, ours, strict=True):
-        work = f"`{name}`, N 100: rounds/s ÷ Vowpal Wabbit's"
-        show(work, theirs / own, micros(own, theirs))
+    return [Row(f"`{name}`", own, theirs) for name, own in zip(RANKERS, ours, strict=True)]
 
 
 def growth():
-    """What ten times the items, users or rounds cost."""
+    """Ten times the items, users or rounds, against the usual size."""
 
     def env_time(n_items):
         return step_time(gym.make(ENV, n_items=n_items), 500)()
 
     def run_time(ranker, scenario, **keywords):
-        start = time.perf_counter()
+        start = time.process_time()
         popbias_gym.benchmark([ranker], scenario=scenario, seeds=[1000], progress=False, **keywords)
-        return time.perf_counter() - start
+        return time.process_time() - start
 
     works = {"Env, 10,000 items": lambda times: env_time(1000 * times)}
     for name, ranker in RANKERS.items():
@@ -148,17 +170,13 @@ def growth():
     ):
         noun = {"horizon": "rounds"}.get(keyword, keyword.removeprefix("n_"))
         run = partial(run_time, name, scenario)
-        works[f"A run of `{name}` on `{scenario}`, {10 * usual:,} {noun}"] = (
+        works[f"`{name}` on `{scenario}`, {10 * usual:,} {noun}"] = (
             lambda times, run=run, keyword=keyword, usual=usual: run(**{keyword: usual * times})
         )
-    print("\n| Work, against a tenth of the size | Time | Peak memory |\n|---|---|---|")
     for name, work in works.items():
         timers = partial(work, 10), partial(work, 1)
         timers[1]()
-        slow, quick = (timer() for timer in timers)
-        large, small = map(peak_memory, timers)
-        memory = f"{large / small:.1f} × ({large / 1e6:.1f} MB)"
-        print(f"| {name} | {slow / quick:.1f} × | {memory} |", flush=True)
+        yield Row(name, *(timer() for timer in timers), *map(peak_memory, timers))
 
 
 def command_time(*arguments, **variables):
@@ -168,45 +186,44 @@ def command_time(*arguments, **variables):
     return time.perf_counter() - start
 
 
-def jobs():
-    def timer(count, seeds):
-        with tempfile.TemporaryDirectory() as out:
-            options = f"benchmark --seeds {seeds} --horizon 20000 --jobs {count} --out".split()
-            return command_time("-m", "popbias_gym", *options, out)
-
-    timer(1, 1)
-    two, one, two_again = timer(2, 10), timer(1, 10), timer(2, 10)
-    # The runs on either side of the serial one are averaged, which cancels a drift in speed.
-    two = (two + two_again) / 2
-    show(
-        "`--jobs 2`: runs/s ÷ `--jobs 1`'s",
-        one / two,
-        f"{two:.0f} s against {one:.0f} s",
-    )
+def benchmark_time(options="", **variables):
+    with tempfile.TemporaryDirectory() as out:
+        arguments = "-m", "popbias_gym", "benchmark", *options.split(), "--out", out
+        return command_time(*arguments, **variables)
 
 
 def start():
+    """Whole commands. A warm start is against importing Numba and Gymnasium."""
     first_step = (
         "import gymnasium, popbias_gym\n"
         f"env = gymnasium.make('{ENV}'); env.reset(); env.step([0, 1, 2])"
     )
-    ours, theirs = best_times(
-        partial(command_time, "-c", first_step),
-        partial(command_time, "-c", "import numba, gymnasium"),
-    )
-    work = "Import, make and step ÷ importing numba and gymnasium"
-    show(work, ours / theirs, f"{ours:.2f} s against {theirs:.2f} s")
+    timers = (partial(command_time, "-c", code) for code in (first_step, "import numba, gymnasium"))
+    yield Row("Import, make and step", *best_times(*timers, repeats=3))
     with tempfile.TemporaryDirectory() as cache:
-        cold = command_time("-c", first_step, NUMBA_CACHE_DIR=cache)
-    show("The same the first time, in seconds", cold, "compiles the env")
+        yield Row("The same, compiling", command_time("-c", first_step, NUMBA_CACHE_DIR=cache))
+    with tempfile.TemporaryDirectory() as cache:
+        yield Row("`popbias benchmark`, compiling", benchmark_time(NUMBA_CACHE_DIR=cache))
 
 
-GROUPS = {group.__name__: group for group in (env, vector, rankers, jobs, start, growth)}
+def jobs():
+    """The default benchmark, once compiled, on two cores against one."""
+    benchmark_time("--seeds 1 --horizon 300 --jobs 1")
+    two, one = benchmark_time("--jobs 2"), benchmark_time("--jobs 1")
+    return [Row("`popbias benchmark`", two, one), Row("The same with `--jobs 1`", one)]
+
+
+GROUPS = {group.__name__: group for group in (env, vector, rankers, start, jobs, growth)}
 
 if __name__ == "__main__":
-    chosen = sys.argv[1:] or list(GROUPS)
+    chosen = [name for name in sys.argv[1:] if name != "--csv"] or list(GROUPS)
     if not set(chosen) <= set(GROUPS):
         sys.exit(f"choose groups from {', '.join(GROUPS)}")
-    print("| Work | Ratio | Behind it |\n|---|---|---|")
-    for name in chosen:
-        GROUPS[name]()
+    if "--csv" in sys.argv:
+        rows = [(name, *row) for name in chosen for row in GROUPS[name]()]
+        csv.writer(sys.stdout).writerows([("group", *Row._fields), *rows])
+    else:
+        for name in chosen:
+            print(GROUPS[name].__doc__)
+            for row in GROUPS[name]():
+                print(" ", row, flush=True)
