@@ -13,7 +13,7 @@ from popbias_gym._checks import FeatureArray, FlagArray, IntArray
 _INITIAL_SPREAD = 0.03
 # The most selections in an epoch of a continued fit is the larger of these: a number, and one for
 # each user and item. Without a limit, a run's time would grow with the square of its rounds.
-_EPOCH_SIZE, _EPOCH_SIZE_EACH = 10_000, 5
+_EPOCH_SIZE, _EPOCH_SIZE_EACH = 5_000, 3
 
 
 class Training(NamedTuple):

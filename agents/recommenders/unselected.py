@@ -6,6 +6,7 @@ import numpy as np
 
 from popbias_gym import Log
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
+from popbias_gym._kernel import lean_kernel
 
 # A ratings file does not say what its users passed over, so each of its rows stands for this many
 # showings of random items that the user did not select.
@@ -16,12 +17,23 @@ def negative_rows(
     log: Log, flags: FlagArray, rng: np.random.Generator
 ) -> tuple[IntArray, IntArray]:
     """The flagged rows and their items, followed by those assumed for a ratings file's rows."""
-    rows = np.flatnonzero(flags)
-    rated = np.flatnonzero(log.position < 0).repeat(_ASSUMED_FOR_EACH_RATING)
-    if not len(rated):
-        return rows, log.item[rows]
-    assumed = rng.integers(log.n_items, size=len(rated))
+    rows, (rated, assumed) = np.flatnonzero(flags), _assumed_rows(log, rng)
     return np.append(rows, rated), np.append(log.item[rows], assumed)
+
+
+def _assumed_rows(log: Log, rng: np.random.Generator) -> tuple[IntArray, IntArray]:
+    rated = np.flatnonzero(log.position < 0).repeat(_ASSUMED_FOR_EACH_RATING)
+    return rated, rng.integers(log.n_items, size=len(rated))
+
+
+@lean_kernel
+def _copy_flagged(users: IntArray, items: IntArray, flags: FlagArray, pairs: np.ndarray) -> None:
+    """In one pass, as a long log is read at every fit."""
+    size = 0
+    for row in range(len(flags)):
+        if flags[row]:
+            pairs[size, 0], pairs[size, 1] = users[row], items[row]
+            size += 1
 
 
 class Negatives:
@@ -32,10 +44,11 @@ class Negatives:
     ) -> None:
         self._log, self._random_share, self._rng = log, random_share, rng
         if random_share < 1:
-            rows, items = negative_rows(log, flags, rng)
+            size, (rated, assumed) = np.count_nonzero(flags), _assumed_rows(log, rng)
             # Side by side and small, as they are read in random order.
-            self._pairs = np.empty((len(rows), 2), np.int32)
-            self._pairs[:, 0], self._pairs[:, 1] = log.user[rows], items
+            self._pairs = np.empty((size + len(rated), 2), np.int32)
+            _copy_flagged(log.user, log.item, flags, self._pairs)
+            self._pairs[size:, 0], self._pairs[size:, 1] = log.user[rated], assumed
 
     def for_anyone(self, users: IntArray, each: int) -> tuple[IntArray, IntArray]:
         """The users and items of `each` examples for each of `users`; rows may be anyone's."""

@@ -141,7 +141,7 @@ def test_so_many_negatives_are_random_items(log_of, share):
     assert is_random.mean(0) == pytest.approx([share, share, 1], abs=0.03)
 
 
-@pytest.mark.parametrize(("continued", "expected"), [(True, 10_000), (False, 30_000)])
+@pytest.mark.parametrize(("continued", "expected"), [(True, 5_000), (False, 30_000)])
 def test_a_continued_fit_does_not_grow_with_the_log(small_problem, log_of, continued, expected):
     class Counting(MF):
         def _add_batch(self, log, selected, negatives):
