@@ -42,8 +42,6 @@ MAX_WORLDS, _MAX_HORIZON = 10_000, 1_000_000
 _REPLAYS_PER_WORLD = 3
 # An estimate rests on at least this share of the worlds.
 _LEAST_KEPT = 0.4
-# A good item is this many standard deviations above average, as the best twentieth are.
-_GOOD = 2.0
 # Fewer rounds than this take about as long as starting a worker does.
 _ROUNDS_PER_WORKER = 200_000
 _QUANTITIES = (*METRICS, "gain", "welfare_gain", "ips")
@@ -192,7 +190,7 @@ class Study:
         """
         shares = showings.sum(1) / showings.sum(0).mean()
         favour = (shares - shares.mean()).clip(0) / max(1 - shares.mean(), 1e-9)
-        better = self._fitted._world_of(self._fitted._posterior.given_better_items(_GOOD * favour))
+        better = self._fitted._world_of(self._fitted._posterior.given_good_items(favour))
         trials = self._sample, Trial.of(0, better, self._horizon, self._sample.seed, {})
         usual, other = (play_ranker(trial, make, 1).values[0] for trial in trials)
         return other - usual

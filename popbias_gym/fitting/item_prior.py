@@ -21,19 +21,21 @@ _LEAST, _FIRST, _GREATEST = 1 / 64, 0.5, 8.0
 _PRIOR_MEAN = 1.0
 _LEVEL_DEVIATION, _POSITION_DEVIATION = 10.0, 2.0
 _GRID = Grid(2.0, 1.5, 1.01, 0.3, 1.2)
+# With many items each τ is slow to fit, and its last few percent do not matter.
+_MANY_ITEMS, _COARSE_GRID = 500, _GRID._replace(finest_ratio=1.2)
 
 
 class Deviations(NamedTuple):
     """The posterior of τ on a grid.
 
     Attributes:
-        values: Rising, shape (K,), as are their `chances`.
+        values: Rising, shape (K,), as are the `log_masses` of their cells, up to a constant.
         best: The τ of highest posterior density.
         weights: The design's best weights there, shape (P,), as is their Fisher `information`.
     """
 
     values: FloatArray
-    chances: FloatArray
+    log_masses: FloatArray
     best: float
     weights: FloatArray
     information: FloatArray
@@ -61,7 +63,7 @@ class ItemPrior:
         """Scan τ, from the weights `start` (P,) and with each row's popularity held fixed."""
         densities: dict[float, float] = {}
         fits: dict[float, tuple[FloatArray, FloatArray]] = {}
-        waiting = [_FIRST]
+        waiting, grid = [_FIRST], _COARSE_GRID if self._items.stop > _MANY_ITEMS else _GRID
         while waiting:
             for value in waiting:
                 nearest = min(fits, key=lambda other: abs(math.log(other / value)), default=0)
@@ -72,23 +74,34 @@ class ItemPrior:
                 normaliser = (self._items.stop - len(self._trends)) * math.log(value)
                 evidence = optimum.objective - normaliser - solver.log_determinant() / 2
                 densities[value] = evidence - value / _PRIOR_MEAN
-            waiting = _values_to_try(densities) if self._items.stop else []
+            waiting = _values_to_try(densities, grid) if self._items.stop else []
         values, best = np.array(sorted(densities)), max(densities, key=densities.__getitem__)
         relative = np.array([densities[value] for value in values]) - densities[best]
-        masses = np.exp(relative) * cell_widths(np.append(0, values))[1:]
-        return Deviations(values, masses / masses.sum(), best, *fits[best])
+        masses = relative + np.log(cell_widths(np.append(0, values))[1:])
+        return Deviations(values, masses, best, *fits[best])
+
+    def evidence_gains(self, weights: FloatArray, at: float, others: Deviations) -> FloatArray:
+        """What each τ of `others` adds to the log evidence of `weights`, fitted `at` one τ.
+
+        Items are taken as independent, and terms that are the same for all weights are left out.
+        """
+        diagonal, trends, strengths = self.penalty(at)
+        scores = (diagonal * weights + (strengths * (trends @ weights)) @ trends)[self._items]
+        information, variances = others.information[self._items], others.values[:, None] ** 2
+        factors = (1 + information * at**2) * (variances - at**2) / (1 + information * variances)
+        return factors @ scores**2 / 2
 
 
-def _values_to_try(densities: dict[float, float]) -> list[float]:
+def _values_to_try(densities: dict[float, float], grid: Grid) -> list[float]:
     """Outwards until the density is negligible, and then between the values that matter."""
     top, low, high = max(densities.values()), min(densities), max(densities)
-    ends = {low / _GRID.first_ratio: low, high * _GRID.first_ratio: high}
+    ends = {low / grid.first_ratio: low, high * grid.first_ratio: high}
     further = [
         value
         for value, end in ends.items()
         if _LEAST <= value <= _GREATEST and densities[end] > top - IRRELEVANT
     ]
-    return further or gaps(densities, top, _GRID, intervals=True)
+    return further or gaps(densities, top, grid, intervals=True)
 
 
 def _initial_count_trends(solver: Solver) -> FloatArray:

@@ -6,11 +6,12 @@ prior is known. The priors are:
 - even odds that there is no popularity bias. Without them a log with none would still promise a
   gain to any ranker that concentrates selections, since α cannot be negative;
 - half-normal, for the popularity that an item can gain;
-- log-uniform, for the count at which it reaches the cap, to well beyond the log's largest;
-- even odds that popularity never fades, and otherwise log-uniform, for a half-life to be estimated.
+- log-uniform, to well beyond the log's range, for the count at which it reaches the cap and for a
+  half-life that is to be estimated.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -30,12 +31,15 @@ _BEYOND_THE_LOG = 1.5 ** np.arange(1, 6)
 # A log that says nothing leaves even odds, and a single world should then promise nothing.
 _CONVINCING = 0.8
 
+_Deviations = Callable[[FloatArray], FloatArray]
+
 
 class _Component(NamedTuple):
     """The normal posterior of the cap and φ at one point, before the cap is held above 0.
 
     Attributes:
         evidence: The log marginal likelihood, with the cap held above 0.
+        by_deviation: The posterior chance of each τ here.
     """
 
     half_life: float
@@ -43,30 +47,43 @@ class _Component(NamedTuple):
     mean: FloatArray
     covariance: FloatArray
     evidence: float
+    by_deviation: FloatArray
     is_beyond_the_log: bool
 
 
 class PopularityPosterior:
     """Gives models whose popularity is set, and whose `weights` are still to be fitted.
 
+    Args:
+        deviations: From the design's weights at a point, the log mass of each τ there. With less
+            popularity, items must differ more to explain the log, so the two are not independent.
+
     Attributes:
         chance: The posterior probability that there is any popularity bias.
     """
 
-    def __init__(self, timeline: Timeline, design: Design, estimate: Estimate) -> None:
+    def __init__(
+        self, timeline: Timeline, design: Design, estimate: Estimate, deviations: _Deviations
+    ) -> None:
         self._design, self._none = design, Model(design, estimate.without.linear)
         self._components: list[_Component] = []
         masses: list[float] = []
-        for scan, share in zip(estimate.scans, _half_life_prior(estimate), strict=True):
+        shares = _log_uniform([scan[0].half_life for scan in estimate.scans])
+        for scan, share in zip(estimate.scans, shares, strict=True):
             least = timeline.counts(scan[0].half_life, design.options.growth).min()
             further = _BEYOND_THE_LOG if design.options.popularity_cap else ()
             # Up to the least count, popularity would be the same in every row.
-            own = [_component(point, least) for point in scan if point.knee > 1.001 * least]
-            own += [_component(scan[-1], least, factor) for factor in further if own]
-            widths = cell_widths(np.log([each.knee for each in own]))
-            masses += list(np.log(share * widths / widths.sum()) + [each.evidence for each in own])
+            own = [
+                _component(point, least, deviations) for point in scan if point.knee > 1.001 * least
+            ]
+            own += [_component(scan[-1], least, deviations, factor) for factor in further if own]
+            prior = share * _log_uniform([each.knee for each in own])
+            masses += list(np.log(prior) + [each.evidence for each in own])
             self._components += own
-        self._chances = special.softmax([*masses, estimate.without.objective])
+        without = deviations(estimate.without.linear)
+        self._by_deviation = [*(c.by_deviation for c in self._components), special.softmax(without)]
+        masses.append(estimate.without.objective + special.logsumexp(without))
+        self._chances = special.softmax(masses)
         self.chance = 1 - float(self._chances[-1])
 
     def centre(self, half_life: float) -> Model:
@@ -77,13 +94,15 @@ class PopularityPosterior:
         best = max(own, key=lambda each: each.evidence)
         return self._model(best, best.mean, quantile=0.5)
 
-    def draw(self, rng: np.random.Generator) -> Model:
+    def draw(self, rng: np.random.Generator) -> tuple[Model, int]:
+        """A model, and the place of its τ in the grid."""
         index = rng.choice(len(self._chances), p=self._chances)
+        place = rng.choice(len(self._by_deviation[index]), p=self._by_deviation[index])
         if index == len(self._components):
-            return self._none
+            return self._none, place
         drawn = self._components[index]
         weights = rng.multivariate_normal(drawn.mean, drawn.covariance, check_valid="ignore")
-        return self._model(drawn, weights, quantile=rng.random())
+        return self._model(drawn, weights, quantile=rng.random()), place
 
     def _model(self, component: _Component, weights: FloatArray, quantile: float) -> Model:
         """Put the cap at a quantile of its posterior above 0, and move φ along with it."""
@@ -100,29 +119,39 @@ class PopularityPosterior:
         )
 
 
-def _half_life_prior(estimate: Estimate) -> FloatArray:
-    """The prior chance of each scan. The longest half-life stands for none."""
-    if len(estimate.scans) < 2:
-        return np.ones(len(estimate.scans))
-    widths = cell_widths(np.log([scan[0].half_life for scan in estimate.scans]))
-    return widths / widths.sum() / 2 + (np.arange(len(widths)) == len(widths) - 1) / 2
+def _log_uniform(values: list[float]) -> FloatArray:
+    """The prior chance of each of some rising values."""
+    widths = cell_widths(np.log(values))
+    return widths / widths.sum()
 
 
-def _component(point: Point, least_count: float, factor: float = 1.0) -> _Component:
+def _component(
+    point: Point, least_count: float, deviations: _Deviations, factor: float = 1.0
+) -> _Component:
     """`factor` moves the cap out to that multiple of the point's knee, and leaves α as it is."""
     optimum, knee = point.unbounded, factor * point.knee
     scale = np.append(factor, np.ones(len(optimum.popularity) - 1))
     peak, spread = scale * optimum.popularity, np.outer(scale, scale) * optimum.covariance
-    deviations = np.full(len(peak), _PHI_DEVIATION)
+    widths = np.full(len(peak), _PHI_DEVIATION)
     # The prior is on the gain from the least count in the log, which every row has had already.
-    deviations[0] = _CAP_DEVIATION / (1 - least_count / knee)
-    prior = np.diag(deviations**2)
+    widths[0] = _CAP_DEVIATION / (1 - least_count / knee)
+    prior = np.diag(widths**2)
     inverse = np.linalg.inv(spread + prior)
     mean, covariance = prior @ inverse @ peak, prior @ inverse @ spread
+    masses = deviations(optimum.linear - optimum.trade_off @ ((mean - peak) / scale))
     evidence = (
         optimum.objective
+        + special.logsumexp(masses)
         + (np.linalg.slogdet(spread @ inverse)[1] - peak @ inverse @ peak) / 2
         + math.log(2)
         + special.log_ndtr(mean[0] / math.sqrt(covariance[0, 0]))
     )
-    return _Component(point.half_life, knee, mean, covariance, float(evidence), factor > 1)
+    return _Component(
+        point.half_life,
+        knee,
+        mean,
+        covariance,
+        float(evidence),
+        special.softmax(masses),
+        factor > 1,
+    )

@@ -6,6 +6,7 @@ popularity from their posteriors, fits the other weights to them, and adds those
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from popbias_gym.fitting.item_prior import ItemPrior
 from popbias_gym.fitting.model_selection import rounds_with_several, select_model
 from popbias_gym.fitting.options import Options
 from popbias_gym.fitting.popularity_posterior import PopularityPosterior
-from popbias_gym.fitting.popularity_search import search
+from popbias_gym.fitting.popularity_search import Estimate, search
 from popbias_gym.fitting.prediction import Model
 from popbias_gym.fitting.solver import Solver
 from popbias_gym.fitting.timeline import Timeline
@@ -24,6 +25,9 @@ RARELY_SEVERAL = 0.05
 # τ and popularity are fitted in turn, until one settles: to these log-odds, or to this ratio.
 _SETTLED_POPULARITY, _SETTLED_DEVIATION = 0.01, 1.25
 _MAX_TURNS = 3
+# A good item's prior mean is raised by this many τ, though its estimate by no more standard errors
+# than this. The best items lie only 2 τ up, but one that a log has starved was also unlucky.
+_GOOD, _MOST_ERRORS = 4.0, 2.0
 
 
 class Posterior:
@@ -55,7 +59,7 @@ class Posterior:
         for _ in range(_MAX_TURNS):
             self.deviation = self._deviations.best
             estimate = search(self._solver_at(self.deviation, 0.0), half_life=model.half_life)
-            self._popularity = PopularityPosterior(timeline, self.design, estimate)
+            self._popularity = self._mixture(estimate, popularity)
             centre = self._popularity.centre(model.half_life)
             earlier, popularity = popularity, centre.popularity(timeline)
             if np.std(popularity - earlier) < _SETTLED_POPULARITY:
@@ -67,21 +71,32 @@ class Posterior:
         weights = self._solver_at(self.deviation, popularity).without_popularity.linear
         self.centre = centre._replace(weights=weights + self._jensen_gap(self.deviation))
 
-    def given_better_items(self, deviations: FloatArray) -> Model:
-        """The centre, had each item been expected to be so many τ above average; shape (N,)."""
+    def given_good_items(self, shares: FloatArray) -> Model:
+        """The centre, with some items as good as the log allows.
+
+        Args:
+            shares: How far to move each item towards that, from 0 to 1; shape (N,).
+        """
         items, weights = self.design.items, self.centre.weights.copy()
         if items.stop:
-            columns = self.design.column_of_item
-            means = self.deviation * np.bincount(columns, deviations) / np.bincount(columns)
-            weights[items] += means * self._variances(self.deviation)[items] / self.deviation**2
+            columns, errors = self.design.column_of_item, np.sqrt(self._variances(self.deviation))
+            moves = np.minimum(_GOOD * errors**2 / self.deviation, _MOST_ERRORS * errors)[items]
+            weights[items] += moves * np.bincount(columns, shares) / np.bincount(columns)
         return self.centre._replace(weights=weights)
 
     def draw(self, rng: np.random.Generator) -> Model:
         """A model from the posterior."""
-        deviation = rng.choice(self._deviations.values, p=self._deviations.chances)
-        model = self._popularity.draw(rng)
-        solver = self._solver_at(deviation, model.popularity(self.timeline))
+        model, place = self._popularity.draw(rng)
+        solver = self._solver_at(self._grid[place], model.popularity(self.timeline))
         return model._replace(weights=solver.fit_design().linear + solver.noise(rng))
+
+    def _mixture(self, estimate: Estimate, popularity: FloatArray) -> PopularityPosterior:
+        """`popularity` is that at which τ was scanned; the scan is adjusted to each other one."""
+        scan, self._grid = self._deviations, self._deviations.values
+        gains = partial(self._prior.evidence_gains, at=self.deviation, others=scan)
+        weights = self._solver_at(self.deviation, popularity).fit_design().linear
+        base = scan.log_masses - gains(weights)
+        return PopularityPosterior(self.timeline, self.design, estimate, lambda x: base + gains(x))
 
     def _solver_at(self, deviation: float, popularity: FloatArray | float) -> Solver:
         """A solver whose optimum is the posterior mean of the weights, which is not their mode."""
