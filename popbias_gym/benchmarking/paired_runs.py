@@ -1,6 +1,6 @@
 """A ranker's runs in one condition, and which of them its means may rest on."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -130,10 +130,9 @@ def grouped(manifest: Manifest, runs: list[Run]) -> dict[str, list[Group]]:
     return groups
 
 
-def own_metrics(groups: Sequence[Group]) -> list[str]:
+def own_metrics(groups: Iterable[Group]) -> list[str]:
     """The names of the user's own metrics."""
-    runs = [run for group in groups for run in group.runs]
-    runs += [run for group in groups for trial in group.trials for run in trial.runs]
+    runs = (run for group in groups for part in (group, *group.trials) for run in part.runs)
     return list(dict.fromkeys(name for run in runs for name in run.own_metrics))
 
 
