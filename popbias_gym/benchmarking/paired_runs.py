@@ -132,7 +132,8 @@ def grouped(manifest: Manifest, runs: list[Run]) -> dict[str, list[Group]]:
 
 def own_metrics(groups: Iterable[Group]) -> list[str]:
     """The names of the user's own metrics."""
-    runs = (run for group in groups for part in (group, *group.trials) for run in part.runs)
+    parts = (runs for g in groups for runs in (g.runs, *(trial.runs for trial in g.trials)))
+    runs = (run for part in parts for run in part)
     return list(dict.fromkeys(name for run in runs for name in run.own_metrics))
 
 
