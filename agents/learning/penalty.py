@@ -12,11 +12,10 @@ _PENALTY_FACTOR, _LEAST_CAP = 6, 0.2
 # The default λ starts from this `regularisation`, for θ and for φ. That for θ is divided by the
 # features' variance as a share of their mean square, so features far from 0 start with more.
 _FIRST_REGULARISATION, _LEAST_VARYING = np.array([6, 9]), 0.15
-# Regret is least at a λ several times that of empirical Bayes, since shrinking all weights changes
-# few slates while noise in them changes many. So θ keeps its first λ unless empirical Bayes puts it
-# below this share of that. Shrinking φ credits popularity to quality, so its λ is at most this
-# multiple of empirical Bayes'.
-_REJECTED_BELOW, _LARGEST_MULTIPLE = 0.1, 3
+# Regret is least at a λ above that of empirical Bayes, since shrinking all weights changes few
+# slates while noise in them changes many. So the first λ is kept while empirical Bayes' is above
+# this share of it. Below that λ falls, and meets empirical Bayes' at the square of this share.
+_KEPT_ABOVE = 1 / 3
 
 
 def choose_penalties(
@@ -54,7 +53,4 @@ def _shares_of_first(estimator: Estimator, first: FloatArray, in_phi: IntArray) 
     scales = np.clip(np.sqrt(first / estimator.prior_precision.diagonal()), 1e-3, 1e3)
     information = information * np.outer(unit, unit)
     shares = learn_scales(information, shift * unit, scales, groups) ** -2
-    of_theta = shares[in_phi == 0]
-    if len(of_theta) and np.median(of_theta) >= _REJECTED_BELOW:
-        shares[in_phi == 0] = 1
-    return np.where(in_phi, np.minimum(_LARGEST_MULTIPLE * shares, 1), shares)
+    return np.minimum(np.maximum((shares / _KEPT_ABOVE) ** 2, shares), 1)
