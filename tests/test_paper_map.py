@@ -9,6 +9,8 @@ import pytest
 from popbias_gym import best_slate
 from popbias_gym.studies.reproduction import STUDIES
 
+ROOTED = "agents/", "examples/"
+
 
 @pytest.fixture(scope="module")
 def page(root):
@@ -23,7 +25,7 @@ def test_every_cited_file_and_name_exists(root, page):
         if "test_" in path:
             file = root / "tests" / path
         else:
-            file = root / path if path.startswith("agents/") else root / "popbias_gym" / path
+            file = root / path if path.startswith(ROOTED) else root / "popbias_gym" / path
         body = ast.parse(file.read_text("utf-8")).body if file.is_file() else []
         if not body or (name and name not in {getattr(node, "name", "") for node in body}):
             missing.append((path, name))

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import pandas as pd
 
 from docs.tables._shared import FIRST_SEED
+from popbias_gym.studies.rankers import BEATS_GREEDY, BEATS_OBLIVIOUS
 from popbias_gym.studies.reproduction import STUDIES, Outcome, three_figures, verdict_table
 from popbias_gym.studies.runner import Runner
 from popbias_gym.studies.study import Study
-from popbias_gym.studies.verdicts import EXPONENT, HOLDS, combined
+from popbias_gym.studies.verdicts import HOLDS, combined
 
 
 def measure(jobs: int, studies: Sequence[Study] = STUDIES) -> pd.DataFrame:
@@ -25,51 +26,47 @@ def table(findings: pd.DataFrame) -> pd.DataFrame:
     for number, study in enumerate(STUDIES, 1):
         own = findings[(findings["study"] == study.name) & findings["decisive"]]
         claims = own.groupby("claim")["verdict"].agg(combined)
-        held = f"{(claims == HOLDS).sum()} of {len(claims)}"
-        rows.append((f"{number} `{study.name}`", study.title, f"**{combined(claims)}**", held))
-    return pd.DataFrame(rows, columns=["Study", "Tests", "Verdict", "Claims that hold"])
+        rows.append((f"{number} `{study.name}`", study.title, f"**{combined(claims)}**"))
+    return pd.DataFrame(rows, columns=["Study", "Tests", "Verdict"])
 
 
-def claims(findings: pd.DataFrame, study: str) -> pd.DataFrame:
-    """A row for each claim of one study."""
+def claims(findings: pd.DataFrame) -> pd.DataFrame:
+    """A row for each of the paper's claims."""
+    numbers = {study.name: number for number, study in enumerate(STUDIES, 1)}
     rows = []
-    for claim, each in findings[findings["study"] == study].groupby("claim", sort=False):
+    for (study, claim), each in findings.groupby(["study", "claim"], sort=False):
         own, others = each[each["decisive"]], each[~each["decisive"]]
-        rule = each.iloc[0]
-        measure = rule["measure"].replace(EXPONENT, "the growth exponent")
-        rows.append(
-            {
-                "Claim": claim,
-                "Measured": f"{measure}; must be {rule['holds_if']}",
-                "In the paper's settings": _verdicts(own),
-                "Elsewhere": _elsewhere(others),
-            }
-        )
-    return pd.DataFrame(rows)
+        if len(own):
+            elsewhere = f"{(others['verdict'] == HOLDS).sum()}/{len(others)}" if len(others) else ""
+            rows.append((numbers[study], claim, _verdicts(own["verdict"]), elsewhere))
+    return pd.DataFrame(rows, columns=["Study", "Claim", "Verdict", "Holds elsewhere"])
+
+
+def _verdicts(verdicts: pd.Series) -> str:
+    counts = verdicts.value_counts(sort=False)
+    if len(counts) == 1:
+        return f"**{verdicts.iloc[0]}**"
+    return ", ".join(f"**{name}** in {count}/{len(verdicts)}" for name, count in counts.items())
+
+
+def figure_3(findings: pd.DataFrame) -> pd.DataFrame:
+    """By how much each rival's regret exceeds qp's, with and without tuning."""
+    settings = {
+        "paper": "`paper`, tuned",
+        "paper, untuned": "`paper`, defaults",
+        "confounded": "`confounded`, defaults",
+        "confounded, T 40,000": "The same, 40,000 rounds",
+    }
+    estimates = findings.assign(text=findings.apply(_estimate, axis=1))
+    cells = {
+        f"`{rival}` − `qp`": estimates[estimates["claim"] == claim.statement]
+        .set_index("setting")["text"]
+        .reindex(settings)
+        for rival, claim in (("greedy", BEATS_GREEDY), ("oblivious", BEATS_OBLIVIOUS))
+    }
+    return pd.DataFrame(cells).rename(index=settings).rename_axis("Regret in")
 
 
 def _estimate(finding: pd.Series) -> str:
     estimate, low, high = map(three_figures, finding[["estimate", "low", "high"]])
-    return estimate if low == high else f"{estimate} ({low}, {high})"
-
-
-def _verdicts(findings: pd.DataFrame) -> str:
-    if len(findings) == 1:
-        return f"**{findings['verdict'].item()}**: {_estimate(findings.iloc[0])}"
-    parts = []
-    for verdict, each in findings.groupby("verdict", sort=False):
-        ends = map(three_figures, (each["estimate"].min(), each["estimate"].max()))
-        parts.append(
-            f"**{verdict}** in {len(each)} of {len(findings)}: {' to '.join(dict.fromkeys(ends))}"
-        )
-    return "; ".join(parts)
-
-
-def _elsewhere(findings: pd.DataFrame) -> str:
-    held = findings[findings["verdict"] == HOLDS]
-    if len(findings) == 1:
-        only = findings.iloc[0]
-        return f"{only['setting']}: {only['verdict']}, {_estimate(only)}"
-    if held.empty:
-        return f"holds in none of {len(findings)}" if len(findings) else ""
-    return f"holds in {len(held)} of {len(findings)}: {'; '.join(held['setting'])}"
+    return f"{estimate} ({low}, {high})"

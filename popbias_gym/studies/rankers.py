@@ -10,7 +10,7 @@ from popbias_gym.benchmarking.metrics import selection_counts
 from popbias_gym.reporting.intervals import Interval, mean_interval
 from popbias_gym.reporting.plot_style import add_legend, new_figure
 from popbias_gym.studies.plots import MARKED, PANEL, draw_rankers, log_ticks
-from popbias_gym.studies.runner import Runner, play, play_scenario
+from popbias_gym.studies.runner import TUNED, Runner, play, play_scenario
 from popbias_gym.studies.study import Plot, Study
 from popbias_gym.studies.tables import Columns, Tables, by_seed, curve_exponent, regret_curve, where
 from popbias_gym.studies.verdicts import EXPONENT, LINEAR, Claim, Finding
@@ -80,6 +80,11 @@ def _regret_at_value(
     return [{"regret": episode.regret.sum()}]
 
 
+def _untuned_regret(ranker: str, horizon: int, seed: int) -> list[Columns]:
+    world = make_world("paper", world_seed=seed, horizon=horizon)
+    return [{"regret": play(ranker, world, seed, tuned=False).regret.sum()}]
+
+
 def measure(runner: Runner) -> Tables:
     horizon = runner.rounds(10_000)
     settings = [
@@ -93,7 +98,9 @@ def measure(runner: Runner) -> Tables:
         for ranker in ("qp", sweep.rival)
     ]
     [sweeps] = runner.run(_regret_at_value, settings, 12)
-    return {"regret": regret, "selections": selections, "sweeps": sweeps, **_measure_longer(runner)}
+    [untuned] = runner.run(_untuned_regret, [{"ranker": r, "horizon": horizon} for r in TUNED], 24)
+    tables = {"regret": regret, "selections": selections, "sweeps": sweeps, "untuned": untuned}
+    return tables | _measure_longer(runner)
 
 
 def _measure_longer(runner: Runner) -> Tables:
@@ -127,6 +134,8 @@ def judge(tables: Tables) -> Iterator[Finding]:
         yield Finding(BETTER_ITEMS, scenario, gain, decisive)
         yield Finding(AS_PRINTED, scenario, as_printed, decisive)
         yield Finding(BEATS_CONTROL, scenario, _excess_regret(final, "feature-sum"), False)
+    for claim, rival in ((BEATS_OBLIVIOUS, "oblivious"), (BEATS_GREEDY, "greedy")):
+        yield Finding(claim, "paper, untuned", _excess_regret(tables["untuned"], rival), False)
     longer = tables["longer_regret"]
     last = longer["round"].max()
     for rounds in (last // 2, last):
@@ -174,9 +183,10 @@ def draw(tables: Tables) -> Iterator[Plot]:
 STUDY = Study(
     "rankers",
     "Figure 3: QP, greedy and oblivious",
-    "All rankers meet the same worlds and users, so differences are paired by seed. qp has a tuned "
-    "bonus and penalty, and τ_min = ⌈b_max/α⌉; qp-theory has them as printed. feature-sum is a "
-    "control that shows the items with the largest sum of quality features.",
+    "All rankers meet the same worlds and users, so differences are paired by seed. In the "
+    "scenario paper, qp, greedy and oblivious have the bonus and penalty that equal tuning chose, "
+    "and elsewhere their defaults. τ_min is ⌈b_max/α⌉; qp-theory has all three as printed. "
+    "feature-sum is a control that shows the items with the largest sum of quality features.",
     measure,
     judge,
     draw,

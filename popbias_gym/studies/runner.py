@@ -19,6 +19,12 @@ from popbias_gym.worlds.world import World
 
 Trial = Callable[..., Sequence[Columns]]
 
+# The best of equally many trials for each, in the paper's setting: docs/tables/paper_tuning.py.
+TUNED = {
+    "qp": {"exploration": 0.34, "regularisation": 21.0},
+    "greedy": {"regularisation": 150.0},
+    "oblivious": {"exploration": 0.088, "regularisation": 240.0},
+}
 _FEWEST_SEEDS = 3
 
 
@@ -67,9 +73,10 @@ def _table(calls: list[dict[str, Any]], parts: Sequence[Columns]) -> pd.DataFram
     return pd.DataFrame(dict(zip(rows[0], map(np.concatenate, columns), strict=True)))
 
 
-def play(ranker: str, world: World, seed: int) -> Episode:
-    """One episode of a registered ranker, or of a control."""
-    return run_episode(_factory(ranker)(), world, seed)
+def play(ranker: str, world: World, seed: int, *, tuned: bool = True) -> Episode:
+    """One episode of a registered ranker or a control, as tuned if the world is the paper's."""
+    settings = TUNED.get(ranker, {}) if tuned and world.name == "paper" else {}
+    return run_episode(_factory(ranker)(**settings), world, seed)
 
 
 def play_scenario(ranker: str, scenario: str, seed: int, **keywords: Any) -> Episode:
@@ -78,5 +85,5 @@ def play_scenario(ranker: str, scenario: str, seed: int, **keywords: Any) -> Epi
 
 
 @cache
-def _factory(name: str) -> Callable[[], Ranker]:
+def _factory(name: str) -> Callable[..., Ranker]:
     return CONTROLS[name] if name in CONTROLS else resolve(name).ranker

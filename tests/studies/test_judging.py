@@ -63,6 +63,7 @@ PLANTED = {
             "selections": t.quality_rank ** by_ranker(t, true),
         },
         "sweeps": lambda t, true: {"regret": by_ranker(t, true)},
+        "untuned": lambda t, true: {"regret": by_ranker(t, true)},
     },
     "growth": {
         "regret": lambda t, true: {"regret": t["round"] ** (0.5 if true else 1)},

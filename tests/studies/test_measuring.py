@@ -1,21 +1,27 @@
 """What the studies record, against the env driven directly and against closed forms."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
 
 from agents import PopularityRanker
+from docs.tables import _pages, paper_tuning
 from popbias_gym import PopularityBiasEnv, benchmark, make_world
+from popbias_gym.ranking.registry import resolve
 from popbias_gym.studies import reranks
 from popbias_gym.studies.controls import FeatureSumRanker
-from popbias_gym.studies.runner import Runner, play
+from popbias_gym.studies.runner import TUNED, Runner, play
 from popbias_gym.studies.tables import (
     where,
 )
 
 
 def benchmarked(ranker, **keywords):
+    settings = TUNED[ranker] if keywords["scenario"] == "paper" else {}
+    ranker = partial(resolve(ranker).ranker, **settings)
     runs = benchmark([ranker], seeds=1, first_seed=1, horizon=40, progress=False, **keywords).runs
     return runs.iloc[0]
 
@@ -99,6 +105,10 @@ def test_the_leading_item_is_placed_by_its_quality(measured):
 def test_regret_is_the_benchmarks(measured, study, table, row, ranker, keywords):
     [regret] = where(measured(study)[table], seed=1, **row).regret
     assert regret == pytest.approx(benchmarked(ranker, **keywords).regret)
+
+
+def test_the_studies_use_the_settings_that_the_stored_tuning_chose():
+    assert paper_tuning.chosen(_pages.stored_rows("paper_tuning")) == TUNED
 
 
 def test_selections_are_listed_best_item_first(measured):
