@@ -1,4 +1,4 @@
-"""The figures of docs/training.md: SlatePolicy against stock PPO, and utility against clicks.
+"""For docs/rl-leaderboard.md: SlatePolicy against stock PPO, and utility against clicks.
 
 python examples/measure_training.py
 """

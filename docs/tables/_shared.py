@@ -37,6 +37,13 @@ def mean_and_margin(samples: Iterable[float], decimals: int = 0, *, bold: bool =
     return f"{text} ± {number(high - mean, decimals)}" if high > mean else text
 
 
+def paired_ratio(samples: pd.Series, baseline: pd.Series, decimals: int = 2) -> str:
+    """The ratio of two means over the same seeds, ± half its 95% interval by the delta method."""
+    ratio = samples.mean() / baseline.mean(skipna=False)
+    residuals = ((samples - ratio * baseline) / baseline.mean()).round(12)
+    return mean_and_margin(ratio + residuals, decimals)
+
+
 def comparison(
     runs: pd.DataFrame,
     metric: str,

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from docs.tables._shared import FIRST_SEED, RATINGS, comparison, data_file
+from docs.tables._shared import FIRST_SEED, RATINGS, comparison, data_file, paired_ratio
 from popbias_gym import benchmark
 
 RANKERS = (
@@ -37,11 +37,13 @@ def measure(jobs: int) -> pd.DataFrame:
     return pd.concat(measure_world(name, RANKERS, jobs) for name in SEEDS)
 
 
-def table(runs: pd.DataFrame, metric: str = "regret") -> pd.DataFrame:
-    cells = comparison(runs, metric, by="world")
+def table(runs: pd.DataFrame) -> pd.DataFrame:
+    cells = comparison(runs, "regret", by="world")
     cells.insert(0, "Seeds", runs.groupby("world")["seed"].nunique())
     return cells.rename(index=lambda name: name if name in RATINGS else f"`{name}`")
 
 
-def second_half(runs: pd.DataFrame) -> pd.DataFrame:
-    return table(runs[runs["world"] != "position_only"], "regret_second_half").drop(columns="Seeds")
+def ratios(runs: pd.DataFrame) -> pd.DataFrame:
+    regret = runs[runs["world"] == "confounded"].pivot(index="seed", columns="ranker")["regret"]
+    pairs = ("qp", "random"), ("dynamic-qp", "qp")
+    return pd.DataFrame([{f"`{a}` ÷ `{b}`": paired_ratio(regret[a], regret[b]) for a, b in pairs}])

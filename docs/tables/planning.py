@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
-from docs.tables._shared import FIRST_SEED, mean_and_margin, number
+from docs.tables._shared import FIRST_SEED, number, paired_ratio
 from popbias_gym import benchmark
 
 WORLDS = (FIRST_SEED, FIRST_SEED + 1, FIRST_SEED + 2)
@@ -27,8 +27,7 @@ AGENTS = {
     "PPO, γ = 0.99": ("SlatePolicy", 0.99),
     "Stock PPO": ("MultiInputPolicy", 0.0),
 }
-ORACLES = ("planner", "myopic", "quality")
-BANDITS = ("dynamic-qp", "thompson", "qp", "popularity", "random")
+ORACLES = ("planner", "myopic")
 
 
 def judge(model: Any, world: int) -> pd.DataFrame:
@@ -83,14 +82,15 @@ def measure_rankers(rankers: tuple[str, ...], world: int) -> pd.DataFrame:
 
 def measure(jobs: int) -> pd.DataFrame:
     work = [delayed(measure_agent)(*pair) for pair in itertools.product(AGENTS, WORLDS)]
-    work += [delayed(measure_rankers)((*ORACLES, *BANDITS), world) for world in WORLDS]
+    work += [delayed(measure_rankers)(ORACLES, world) for world in WORLDS]
     return pd.concat(Parallel(jobs)(work))
 
 
 def against_myopic(rows: pd.DataFrame) -> pd.DataFrame:
     """The rows with `ratio`: 1 + the paired gain over `myopic`, as a share of its world's mean."""
     myopic = rows[rows["ranker"] == "myopic"].set_index(["world", "seed"])["welfare"]
-    gain = rows["welfare"] - rows.join(myopic.rename("myopic"), on=["world", "seed"])["myopic"]
+    rows = rows.join(myopic.rename("myopic"), on=["world", "seed"])
+    gain = rows["welfare"] - rows["myopic"]
     ratio = 1 + gain / rows["world"].map(myopic.groupby("world").mean())
     return rows.assign(
         ratio=ratio, at_home=rows["trained_on"].fillna(rows["world"]) == rows["world"]
@@ -100,19 +100,16 @@ def against_myopic(rows: pd.DataFrame) -> pd.DataFrame:
 def table(rows: pd.DataFrame) -> pd.DataFrame:
     rows = against_myopic(rows)
     cells = {}
-    for name, own in rows.groupby("ranker"):
+    for name, own in rows[rows["ranker"] != "myopic"].groupby("ranker"):
         final = own[own["steps"] == own["steps"].max()]
         home, away = final[final["at_home"]], final[~final["at_home"]]
-        training = "given the truth" if name in ORACLES else "none"
+        training = "given the truth"
         if name in AGENTS:
             training = f"{number(own['steps'].max())} steps, {own['cpu_seconds'].mean():.0f} s"
         cells[name if name in AGENTS else f"`{name}`"] = {
             "Training": training,
-            "Welfare": number(home["welfare"].mean(), 3),
-            **{
-                f"World {w}": mean_and_margin(each, 2) for w, each in home.groupby("world")["ratio"]
-            },
-            "Unseen world": mean_and_margin((away if len(away) else home)["ratio"], 2),
+            "Same world": paired_ratio(home["welfare"], home["myopic"]),
+            "Next world": paired_ratio(away["welfare"], away["myopic"]) if len(away) else "",
             "order": home["welfare"].mean(),
         }
     ordered = pd.DataFrame.from_dict(cells, orient="index").sort_values("order", ascending=False)

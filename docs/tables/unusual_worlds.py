@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from docs.tables._shared import FIRST_SEED, comparison, number
+from docs.tables._shared import FIRST_SEED, number
 from docs.tables._unusual_worlds import FAMILIES, HELD_OUT, unusual_world
 from popbias_gym import Context, Ranker, World, make_world
 from popbias_gym.ranking.episode import Episode, run_episode
@@ -72,12 +72,6 @@ def _label(family: str) -> str:
     return f"`{family}`" + " †" * (FAMILIES.get(family) in HELD_OUT)
 
 
-def table(runs: pd.DataFrame) -> pd.DataFrame:
-    shown = runs["family"].isin(FAMILIES) & runs["ranker"].isin(LEARNERS)
-    common = runs["seed"] < FIRST_SEED + min(SEEDS[name] for name in LEARNERS)
-    return comparison(runs[shown & common], "regret", by="family").rename(index=_label)
-
-
 def worst(runs: pd.DataFrame) -> pd.DataFrame:
     """Each ranker's worst family, by its regret as a share of `random`'s on the same seeds."""
     runs = runs[runs["family"].isin(FAMILIES)]
@@ -95,12 +89,16 @@ def worst(runs: pd.DataFrame) -> pd.DataFrame:
 
 
 def intervals(runs: pd.DataFrame) -> pd.DataFrame:
-    """Coverage in per cent, as quality / popularity / ceiling, and the runs with a warning."""
+    """Coverage in per cent, as quality / popularity / ceiling."""
     runs = runs[runs["ranker"].isin(SCENARIO_SEEDS)]
     means = runs.groupby(["ranker", "family"], sort=False)[list(PARTS)].mean()
-    text = means.apply(lambda row: " / ".join(number(100 * share) for share in row), axis=1)
-    cells = pd.DataFrame({f"`{name}`": text[name] for name in SCENARIO_SEEDS})
-    own = runs[runs["ranker"] == "dynamic-qp"]
-    warned = own["identifiable"].eq(False).groupby(own["family"]).mean()
-    cells["`dynamic-qp` warns"] = warned.map("{:.0%}".format)
-    return cells.rename(index=_label).rename_axis("World")
+    cells = {}
+    for name in SCENARIO_SEEDS:
+        own = means.loc[name]
+        families = own[own.index.isin(FAMILIES)]
+        rows = {f"`{scenario}`": own.loc[scenario] for scenario in SCENARIOS}
+        rows |= {"Median family": families.median(), "Least of the families": families.min()}
+        cells[f"`{name}`"] = {
+            label: " / ".join(number(100 * share) for share in row) for label, row in rows.items()
+        }
+    return pd.DataFrame(cells).rename_axis("World")

@@ -1,4 +1,4 @@
-"""Draw the pictures of docs/planning.md: one episode of two oracles, and the learning curves."""
+"""Draw the pictures of planning: one episode of two oracles, and the learning curves."""
 
 from pathlib import Path
 

@@ -32,6 +32,14 @@ def test_train_ppo_saves_a_model_and_logs(run, tmp_path):
     assert list(tmp_path.glob("here/PPO_1/events.out.tfevents.*"))
 
 
+def test_train_with_beliefs_saves_a_model_for_any_world_and_logs(run, tmp_path):
+    assert "sb3:here" in run("train_with_beliefs.py", "--steps 32 --scenario confounded --out here")
+    ranker = SB3Ranker("here/model.zip")
+    assert ranker.trained_on is None
+    assert "resample_world=True" in ranker.note
+    assert list(tmp_path.glob("here/SlatePlanner_1/events.out.tfevents.*"))
+
+
 def test_the_comparison_has_ppo_ahead_of_random(run):
     output = run("compare_ppo_with_bandits.py", "--steps 2048 --seeds 1 --horizon 100 --out here")
     regret = pd.read_csv("here/benchmark/runs.csv").set_index("ranker")["regret"]
