@@ -100,7 +100,7 @@ def measure(runner: Runner) -> Tables:
     [sweeps] = runner.run(_regret_at_value, settings, 12)
     [untuned] = runner.run(_untuned_regret, [{"ranker": r, "horizon": horizon} for r in TUNED], 24)
     tables = {"regret": regret, "selections": selections, "sweeps": sweeps, "untuned": untuned}
-    return tables | _measure_longer(runner)
+    return {**tables, **_measure_longer(runner)}
 
 
 def _measure_longer(runner: Runner) -> Tables:
