@@ -140,12 +140,13 @@ def test_the_search_reaches_enumerations_optimum_in_99_percent_of_rounds(
     cls, scenario, parameters, play
 ):
     slates, hits = np.array(list(permutations(range(9), 3))), []
-    for seed in range(4):
+    # Misses come in runs within a world, so there are many worlds.
+    for seed in range(12):
         env = PopularityBiasEnv(
             scenario, n_items=9, n_features=3, parameters=parameters, world_seed=seed
         )
         ranker, (observation, _) = cls(env), env.reset(seed=seed)
-        for _ in range(100):
+        for _ in range(40):
             context = popbias_gym.Context.from_observation(observation)
             rows = embed(context, np.vstack([ranker.rank(context), slates]), parameters)
             squares = (rows @ np.linalg.inv(ranker._design.matrix) * rows).sum((1, 2))
