@@ -153,7 +153,7 @@ def test_the_search_reaches_enumerations_optimum_in_99_percent_of_rounds(
             bonus = np.sqrt(squares / (3 if parameters == "slate" else 1))
             objective = slate_values(ranker, rows) + ranker.exploration * bonus
             hits.append(objective[0] > objective.max() - 1e-9)
-            _, observation = play(ranker, env, observation, 8)
+            _, observation = play(ranker, env, observation, 20)
     assert np.mean(hits) >= 0.99
 
 
