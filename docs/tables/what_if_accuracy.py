@@ -36,7 +36,7 @@ class Setting(NamedTuple):
     half_life: float = np.inf
     competes: bool = True
     placement: float = 0.0
-    n_logs: int = 46
+    n_logs: int = 100
 
 
 SETTINGS = [
