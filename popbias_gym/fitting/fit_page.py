@@ -95,8 +95,8 @@ def _effects_figure(fitted: Fit) -> Figure | None:
 def _draw_popularity(fitted: Fit, axes: Axes) -> None:
     increment, cap = fitted.popularity_increment, fitted.popularity_cap
     is_log, half_life = fitted.popularity_growth == "log", fitted.popularity_half_life
-    knee = cap / increment if increment and cap > 0 else np.inf
-    reach = min(3 * (np.expm1(min(knee, 30)) if is_log else knee), fitted.largest_count)
+    knot = cap / increment if increment and cap > 0 else np.inf
+    reach = min(3 * (np.expm1(min(knot, 30)) if is_log else knot), fitted.largest_count)
     counts = np.linspace(0, reach, 301)
     grown = np.log1p(counts) if is_log else counts
     axes.plot(counts, np.minimum(increment * grown, cap), color=PALETTE[0])

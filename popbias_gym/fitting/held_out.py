@@ -99,12 +99,12 @@ def _local_search(solver: Solver, growth: str, fades: bool) -> Point:
     shortest, longest = half_life_range(solver.timeline)
 
     def loss(logs: FloatArray) -> float:
-        # Against the mean count, the best knee changes little with the half-life.
+        # Against the mean count, the best knot changes little with the half-life.
         half_life = float(np.clip(span * np.exp(logs[1]), shortest, longest)) if fades else math.inf
-        knee = surface.counts(half_life).mean() * np.exp(logs[0])
-        knee = float(np.clip(knee, *surface.knee_range(half_life)))
-        known = surface.points.get(half_life, {}).get(knee)
-        return -objective(known or surface.add(half_life, knee, tolerance=0.05))
+        knot = surface.counts(half_life).mean() * np.exp(logs[0])
+        knot = float(np.clip(knot, *surface.knot_range(half_life)))
+        known = surface.points.get(half_life, {}).get(knot)
+        return -objective(known or surface.add(half_life, knot, tolerance=0.05))
 
     starts = [[0.5, -6.0], [0.5, -3.5], [0.5, -1.0]] if fades else [[-1.5], [0.0], [1.5]]
     start = min(np.array(starts), key=loss)

@@ -43,7 +43,7 @@ class _Component(NamedTuple):
     """
 
     half_life: float
-    knee: float
+    knot: float
     mean: FloatArray
     covariance: FloatArray
     evidence: float
@@ -74,10 +74,10 @@ class PopularityPosterior:
             further = _BEYOND_THE_LOG if design.options.popularity_cap else ()
             # Up to the least count, popularity would be the same in every row.
             own = [
-                _component(point, least, deviations) for point in scan if point.knee > 1.001 * least
+                _component(point, least, deviations) for point in scan if point.knot > 1.001 * least
             ]
             own += [_component(scan[-1], least, deviations, factor) for factor in further if own]
-            prior = share * _log_uniform([each.knee for each in own])
+            prior = share * _log_uniform([each.knot for each in own])
             masses += list(np.log(prior) + [each.evidence for each in own])
             self._components += own
         without = deviations(estimate.without.linear)
@@ -111,7 +111,7 @@ class PopularityPosterior:
         cap = float(stats.truncnorm.ppf(quantile, -mean / error, np.inf, mean, error))
         phi = weights[1:] + covariance[0, 1:] / error**2 * (cap - weights[0])
         return self._none._replace(
-            increment=cap / component.knee,
+            increment=cap / component.knot,
             cap=cap if options.popularity_cap else math.inf,
             phi=phi,
             growth=options.growth,
@@ -128,13 +128,13 @@ def _log_uniform(values: list[float]) -> FloatArray:
 def _component(
     point: Point, least_count: float, deviations: _Deviations, factor: float = 1.0
 ) -> _Component:
-    """`factor` moves the cap out to that multiple of the point's knee, and leaves α as it is."""
-    optimum, knee = point.unbounded, factor * point.knee
+    """`factor` moves the cap out to that multiple of the point's knot, and leaves α as it is."""
+    optimum, knot = point.unbounded, factor * point.knot
     scale = np.append(factor, np.ones(len(optimum.popularity) - 1))
     peak, spread = scale * optimum.popularity, np.outer(scale, scale) * optimum.covariance
     widths = np.full(len(peak), _PHI_DEVIATION)
     # The prior is on the gain from the least count in the log, which every row has had already.
-    widths[0] = _CAP_DEVIATION / (1 - least_count / knee)
+    widths[0] = _CAP_DEVIATION / (1 - least_count / knot)
     prior = np.diag(widths**2)
     inverse = np.linalg.inv(spread + prior)
     mean, covariance = prior @ inverse @ peak, prior @ inverse @ spread
@@ -148,7 +148,7 @@ def _component(
     )
     return _Component(
         point.half_life,
-        knee,
+        knot,
         mean,
         covariance,
         float(evidence),

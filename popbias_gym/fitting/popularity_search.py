@@ -1,10 +1,10 @@
 """The search for α, the cap and the half-life.
 
 min(α·count, cap) has a kink, and its likelihood has local optima. Written as
-cap·min(count / knee, 1), with knee = cap / α, it is linear at each knee, where the likelihood has
-one optimum. So the search scans the knees, and keeps them all for the intervals. To estimate the
+cap·min(count / knot, 1), with knot = cap / α, it is linear at each knot, where the likelihood has
+one optimum. So the search scans the knots, and keeps them all for the intervals. To estimate the
 half-life, it makes such a scan at each of a range of half-lives.
-With cap features each knee keeps a kink, and its fit climbs from that of the nearest knee.
+With cap features each knot keeps a kink, and its fit climbs from that of the nearest knot.
 """
 
 import math
@@ -23,13 +23,13 @@ _LONGEST_HALF_LIFE = 30.0
 _MANY_ROWS = 1_000_000
 
 
-_KNEES = Grid(1.5, 1.3, 1.0005, 0.1, 0.8)
-_COARSE_KNEES = Grid(2.5, 2.0, 1.002, 0.2, 1.3)
+_KNOTS = Grid(1.5, 1.3, 1.0005, 0.1, 0.8)
+_COARSE_KNOTS = Grid(2.5, 2.0, 1.002, 0.2, 1.3)
 _HALF_LIVES = Grid(4.0, 2.1, 1.01, 0.25, 0.8)
 
 
 class Point(NamedTuple):
-    """A half-life and a knee, with the best weights there: the cap, then φ, for popularity.
+    """A half-life and a knot, with the best weights there: the cap, then φ, for popularity.
 
     Attributes:
         optimum: With the cap held at 0 or above.
@@ -37,7 +37,7 @@ class Point(NamedTuple):
     """
 
     half_life: float
-    knee: float
+    knot: float
     optimum: Optimum
     unbounded: Optimum
 
@@ -47,7 +47,7 @@ class Estimate(NamedTuple):
 
     Attributes:
         without: The best weights with no popularity.
-        scans: For each half-life tried, in rising order, its points in rising order of knee.
+        scans: For each half-life tried, in rising order, its points in rising order of knot.
             Empty if there was no popularity to search for.
     """
 
@@ -84,7 +84,7 @@ def search(solver: Solver, intervals: bool = True, half_life: float | None = Non
         return Estimate(Point(given or math.inf, 1.0, without, without), without, [])
     surface = Surface(solver, options.growth, intervals)
     is_costly = not given or (not intervals and len(solver.log.items) > _MANY_ROWS)
-    grid = _COARSE_KNEES if is_costly else _KNEES
+    grid = _COARSE_KNOTS if is_costly else _KNOTS
     half_lives = [given] if given else first_scan(*half_life_range(solver.timeline), _HALF_LIVES)
     if half_life and not given:
         half_lives = [
@@ -93,21 +93,21 @@ def search(solver: Solver, intervals: bool = True, half_life: float | None = Non
         ]
     while half_lives:
         for half_life in half_lives:
-            surface.add_all(half_life, first_scan(*surface.knee_range(half_life), grid))
+            surface.add_all(half_life, first_scan(*surface.knot_range(half_life), grid))
         for half_life, scan in surface.points.items():
-            surface.add_best_knee(half_life)
-            while knees := gaps(_objectives(scan), surface.top, grid, intervals):
-                surface.add_all(half_life, knees)
+            surface.add_best_knot(half_life)
+            while knots := gaps(_objectives(scan), surface.top, grid, intervals):
+                surface.add_all(half_life, knots)
         ridge = {key: max(_objectives(scan).values()) for key, scan in surface.points.items()}
         half_lives = gaps(ridge, surface.top, _HALF_LIVES, intervals)
-    half_life, knee, *_ = surface.best
-    best = surface.add(half_life, knee, tolerance=1e-9 if intervals else 1e-6, renew=intervals)
+    half_life, knot, *_ = surface.best
+    best = surface.add(half_life, knot, tolerance=1e-9 if intervals else 1e-6, renew=intervals)
     scans = [[scan[key] for key in sorted(scan)] for _, scan in sorted(surface.points.items())]
     return Estimate(best, without, scans)
 
 
 def shows_popularity(estimate: Estimate) -> bool:
-    """A likelihood-ratio test at 5%, which counts the knee and a half-life that was searched."""
+    """A likelihood-ratio test at 5%, which counts the knot and a half-life that was searched."""
     ratio = 2 * (objective(estimate.best) - estimate.without.objective)
     freedom = len(estimate.best.optimum.popularity) + 1 + (len(estimate.scans) > 1)
     return bool(ratio > special.chdtri(freedom, 0.05))
@@ -119,13 +119,13 @@ def half_life_range(timeline: Timeline) -> tuple[float, float]:
 
 
 class Surface:
-    """The profile likelihood over half-life and knee, as far as it has been evaluated.
+    """The profile likelihood over half-life and knot, as far as it has been evaluated.
 
     Args:
         exact: Whether the objectives must be precise enough for intervals.
 
     Attributes:
-        points: By half-life, then by knee.
+        points: By half-life, then by knot.
         top: The highest objective so far, that without popularity included.
     """
 
@@ -150,36 +150,36 @@ class Surface:
             self._mean_counts[half_life] = max(self._last_counts[half_life].mean(), 1e-9)
         return self._last_counts[half_life]
 
-    def knee_range(self, half_life: float) -> tuple[float, float]:
+    def knot_range(self, half_life: float) -> tuple[float, float]:
         """From where one selection reaches the cap to where no count passes it."""
         largest = max(float(self.counts(half_life).max()), 1e-9)
         one = math.log(2) if self._growth == "log" else 1.0
         return min(one, largest) if self._solver.design.options.popularity_cap else largest, largest
 
-    def add_all(self, half_life: float, knees: list[float]) -> None:
-        """Fit at several knees, outwards from the most promising, so that poor ones stop early."""
-        centre = self.best.knee if self.points else self.counts(half_life).mean() + 1
-        for knee in sorted(knees, key=lambda knee: abs(math.log(knee / centre))):
-            self.add(half_life, knee)
+    def add_all(self, half_life: float, knots: list[float]) -> None:
+        """Fit at several knots, outwards from the most promising, so that poor ones stop early."""
+        centre = self.best.knot if self.points else self.counts(half_life).mean() + 1
+        for knot in sorted(knots, key=lambda knot: abs(math.log(knot / centre))):
+            self.add(half_life, knot)
 
-    def add_best_knee(self, half_life: float) -> None:
-        """Try the best point's knee at another half-life, whose coarse scan may have missed it."""
+    def add_best_knot(self, half_life: float) -> None:
+        """Try the best point's knot at another half-life, whose coarse scan may have missed it."""
         best, scan = self.best, self.points[half_life]
-        # Against the mean count, the best knee changes little with the half-life.
-        knee = best.knee * self._mean_counts[half_life] / self._mean_counts[best.half_life]
-        if min(scan) < knee < max(scan) and abs(math.log(_nearest(scan, knee) / knee)) > 0.04:
-            self.add(half_life, knee)
+        # Against the mean count, the best knot changes little with the half-life.
+        knot = best.knot * self._mean_counts[half_life] / self._mean_counts[best.half_life]
+        if min(scan) < knot < max(scan) and abs(math.log(_nearest(scan, knot) / knot)) > 0.04:
+            self.add(half_life, knot)
 
     def add(
-        self, half_life: float, knee: float, tolerance: float = 1e-3, renew: bool = False
+        self, half_life: float, knot: float, tolerance: float = 1e-3, renew: bool = False
     ) -> Point:
         """Fit at one point, from the weights at the nearest so far."""
         linear, cap = self._without.linear, np.zeros(1 + len(self._features))
         if self.points:
             scan = self.points.get(half_life) or self.points[_nearest(self.points, half_life)]
-            linear, cap, *_ = scan[_nearest(scan, knee)].optimum
+            linear, cap, *_ = scan[_nearest(scan, knot)].optimum
         optimum = unbounded = self._solver.maximise(
-            self._columns(self.counts(half_life) / knee),
+            self._columns(self.counts(half_life) / knot),
             linear,
             cap,
             tolerance=tolerance,
@@ -194,8 +194,8 @@ class Surface:
                 objective=self._without.objective,
             )
         self.top = max(self.top, optimum.objective)
-        point = Point(half_life, knee, optimum, unbounded)
-        self.points.setdefault(half_life, {})[knee] = point
+        point = Point(half_life, knot, optimum, unbounded)
+        self.points.setdefault(half_life, {})[knot] = point
         return point
 
     def _columns(self, ramp: FloatArray) -> Columns:
@@ -204,7 +204,7 @@ class Surface:
             return lambda _: column
 
         def columns(weights: FloatArray) -> FloatArray:
-            # The floor picks the rows past the knee while all weights are still 0.
+            # The floor picks the rows past the knot while all weights are still 0.
             capped = max(weights[0], 1e-9) * (ramp - 1) > weights[1:] @ self._features
             return np.vstack([np.where(capped, 1, ramp), self._features * capped])
 
@@ -216,4 +216,4 @@ def _nearest(tried: dict[float, Point] | dict[float, dict[float, Point]], value:
 
 
 def _objectives(scan: dict[float, Point]) -> dict[float, float]:
-    return {knee: objective(point) for knee, point in scan.items()}
+    return {knot: objective(point) for knot, point in scan.items()}

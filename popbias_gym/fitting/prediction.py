@@ -31,7 +31,7 @@ class Model(NamedTuple):
         linear, own = point.optimum.linear, point.optimum.popularity
         if len(own) == 0:
             return cls(design, linear)
-        increment, cap = own[0] / point.knee, own[0] if design.options.popularity_cap else np.inf
+        increment, cap = own[0] / point.knot, own[0] if design.options.popularity_cap else np.inf
         return cls(design, linear, float(increment), float(cap), own[1:], growth, point.half_life)
 
     def caps(self, log: SlateLog) -> FloatArray:

@@ -1,6 +1,6 @@
 """Estimates with 95% intervals.
 
-At a fixed knee and half-life the usual normal interval holds. Those two are uncertain as well, and
+At a fixed knot and half-life the usual normal interval holds. Those two are uncertain as well, and
 not normally so. Each interval is therefore the union over the points of the search, narrowed by
 how much likelihood each point gives up. This is the profile-likelihood interval, and it stays open
 where the log sets no bound.
@@ -49,7 +49,7 @@ def popularity_intervals(estimates: Sequence[Estimate], n_cap_features: int) -> 
 
     def moments(point: Point) -> FloatArray:
         both = np.array([point.optimum.popularity, np.sqrt(np.diag(point.optimum.covariance))])
-        return np.column_stack([both[:, 0] / point.knee, both])
+        return np.column_stack([both[:, 0] / point.knot, both])
 
     result = np.tile([0.0, -np.inf, np.inf], (2 + n_cap_features, 1))
     if estimates[0].scans:

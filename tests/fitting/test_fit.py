@@ -10,10 +10,10 @@ from popbias_gym.data.messages import DataWarning
 from popbias_gym.fitting import design, popularity_search
 
 
-def best_at_knee(log, knee, l2=0.0):
-    """The largest penalised log-likelihood at one knee, and its weights, by SciPy alone."""
+def best_at_knot(log, knot, l2=0.0):
+    """The largest penalised log-likelihood at one knot, and its weights, by SciPy alone."""
     items, positions = np.eye(8)[log.item], np.eye(3)[log.position, 1:]
-    ramp = np.minimum(log.seen / knee, 1)
+    ramp = np.minimum(log.seen / knot, 1)
     x = np.column_stack([items, log.price, positions, ramp, np.ones(len(log))]).reshape(-1, 3, 13)
     y, penalty = log.selected.to_numpy().reshape(-1, 3), l2 * (np.arange(13) < 9)
 
@@ -31,7 +31,7 @@ def best_at_knee(log, knee, l2=0.0):
 @pytest.mark.parametrize("l2", [0.0, 3.0])
 def test_estimates_match_scipy(log, l2):
     fitted = popbias_gym.fit(log, ["price"], l2=l2)
-    value, weights = best_at_knee(log, fitted.popularity_cap / fitted.popularity_increment, l2)
+    value, weights = best_at_knot(log, fitted.popularity_cap / fitted.popularity_increment, l2)
     assert fitted.log_likelihood == pytest.approx(
         value + l2 * (weights[:9] ** 2).sum() / 2, abs=1e-3
     )
@@ -45,9 +45,9 @@ def test_estimates_match_scipy(log, l2):
 
 
 @pytest.mark.parametrize("seed", [1, 2])
-def test_no_knee_beats_the_search(simulate, fit_quietly, seed):
+def test_no_knot_beats_the_search(simulate, fit_quietly, seed):
     log = simulate(seed, markets=2, rounds=150, cap=0.8)
-    best = max(best_at_knee(log, knee)[0] for knee in np.arange(1, log.seen.max() + 0.5, 0.5))
+    best = max(best_at_knot(log, knot)[0] for knot in np.arange(1, log.seen.max() + 0.5, 0.5))
     assert fit_quietly(log).log_likelihood > best - 0.02
 
 
