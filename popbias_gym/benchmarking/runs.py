@@ -185,7 +185,7 @@ def play(job: Job) -> Run:
     started = time.perf_counter()
     try:
         with global_seeds(run.seed):
-            ranker = _make(job.make)
+            ranker = new_ranker(job.make)
             run.true_parameters = bool(ranker.needs_world)
             episode = run_episode(ranker, job.world, run.seed, **job.play)
     except RankerError as error:
@@ -228,7 +228,8 @@ def _add_metric(run: Run, name: str, metric: Metric, log: RunLog) -> None:
         run.metric_failures[name] = described_failure(horizon, f"metric {name!r}: {error}", None)
 
 
-def _make(make: Callable[[], Any]) -> Ranker:
+def new_ranker(make: Callable[[], Any]) -> Ranker:
+    """Raises a `RankerError` if `make` fails, or makes something else."""
     try:
         ranker = make()
     except (Exception, SystemExit) as error:

@@ -12,8 +12,9 @@ from scipy import special
 
 from popbias_gym import _checks
 from popbias_gym._checks import FloatArray, IntArray
+from popbias_gym.benchmarking.runs import new_ranker
 from popbias_gym.counterfactuals.replay import compared_rounds
-from popbias_gym.counterfactuals.trials import Maker, Trial, new_ranker
+from popbias_gym.counterfactuals.trials import Maker, Trial
 from popbias_gym.data.slate_log import SlateLog
 from popbias_gym.fitting.fitted_world import FittedWorld
 from popbias_gym.parallel.seeding import global_seeds

@@ -9,6 +9,7 @@ import numpy as np
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
 from popbias_gym._kernel import kernel
 from popbias_gym._limits import MAX_INITIAL_COUNT
+from popbias_gym.benchmarking.runs import new_ranker
 from popbias_gym.fitting.choice_models import CHOICES
 from popbias_gym.fitting.fitted_world import FittedWorld
 from popbias_gym.model.inequality import gini
@@ -89,17 +90,6 @@ def play_trial(trial: Trial) -> tuple[int, dict[str, Outcome | str]]:
         except RankerError as error:
             outcomes[label] = str(error)
     return trial.number, outcomes
-
-
-def new_ranker(make: Maker) -> Ranker:
-    """Raises a `RankerError` if `make` fails, or makes something else."""
-    try:
-        ranker = make()
-    except (Exception, SystemExit) as error:
-        raise RankerError.from_exception(0, error) from error
-    if not isinstance(ranker, Ranker):
-        raise RankerError(0, f"its factory returned a {type(ranker).__name__}, not a Ranker")
-    return ranker
 
 
 def learns(make: Maker, trial: Trial) -> bool:
