@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from popbias_gym import Results
+from popbias_gym.benchmarking.trials import best_trial, settings_text
 from popbias_gym.reporting.intervals import mean_interval
 
 FIRST_SEED = 1000
@@ -22,6 +24,17 @@ def data_file(relative: str) -> Path:
     if not path.is_file():
         raise SystemExit(f"{path} is missing; set POPBIAS_DATA to the folder that holds {relative}")
     return path
+
+
+def with_tuning(results: Results, metric: str) -> pd.DataFrame:
+    """The runs, with the chosen `settings`, and `metric` in the `first` and the `best` trial."""
+    rows = [
+        (group.ranker, group.trials[0].mean(metric), best.mean(metric), settings_text(best))
+        for group in results._groups()
+        if (best := best_trial(group.trials))
+    ]
+    tuning = pd.DataFrame(rows, columns=["ranker", "first", "best", "settings"])
+    return results.runs.merge(tuning, "left")
 
 
 def number(value: float, decimals: int = 0) -> str:

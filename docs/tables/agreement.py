@@ -157,3 +157,9 @@ def table(rows: pd.DataFrame, feedback: str = "ratings") -> pd.DataFrame:
 def implicit(rows: pd.DataFrame) -> pd.DataFrame:
     """The worlds that were built with the rating column ignored."""
     return table(rows, "choices").iloc[:, [0, 2, 4]]
+
+
+def headline(rows: pd.DataFrame) -> pd.DataFrame:
+    """For the README."""
+    agreement = table(rows[rows["tastes"] == "behaviour"])["Agreement"]
+    return pd.DataFrame([agreement.rename(lambda label: label.partition(",")[0]).to_dict()])

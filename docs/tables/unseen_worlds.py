@@ -72,3 +72,8 @@ def table(runs: pd.DataFrame) -> pd.DataFrame:
         for name in welfare.mean().sort_values(ascending=False).index
     }
     return pd.DataFrame.from_dict(cells, orient="index").rename_axis("Ranker")
+
+
+def headline(runs: pd.DataFrame) -> pd.DataFrame:
+    """For the README."""
+    return table(runs).loc[["`planner`", "`planning-qp`", AGENT, "`dynamic-qp`", "`qp`"]]

@@ -149,3 +149,9 @@ def table(logs: pd.DataFrame) -> pd.DataFrame:
             )
             cells[key][f"{name} covers"] = f"{rows.truth.between(low, high).mean():.0%}"
     return pd.DataFrame.from_dict(cells, orient="index").rename_axis(["World", "Logged by"])
+
+
+def headline(logs: pd.DataFrame) -> pd.DataFrame:
+    """For the README."""
+    cells = table(logs).xs("random", level="Logged by")
+    return cells[["`what_if` error", "IPS error"]].rename_axis("Simulated log of random slates")
