@@ -14,7 +14,7 @@ from popbias_gym.benchmarking.folder.manifest import package_versions
 from popbias_gym.benchmarking.metrics.columns import CURVES, LATER_METRICS, METRICS
 from popbias_gym.benchmarking.metrics.custom import Metric, checked_value
 from popbias_gym.benchmarking.metrics.measurement import measure
-from popbias_gym.benchmarking.metrics.over_items import centred_ranks, rank_correlation
+from popbias_gym.benchmarking.metrics.over_items import rank_correlation
 from popbias_gym.benchmarking.metrics.run_log import RunLog
 from popbias_gym.dynamics.checks import DynamicsError
 from popbias_gym.parallel.seeding import global_seeds
@@ -160,7 +160,7 @@ def _from_version_1(run: Run, arrays: dict[str, np.ndarray]) -> dict[str, np.nda
         **dict.fromkeys(METRICS, np.nan),
         **run.metrics,
         "selections": selections.sum(),
-        "quality_success": rank_correlation(centred_ranks(quality), centred_ranks(selections)),
+        "quality_success": rank_correlation(quality, selections[None])[0],
     }
     return {
         **{f"curves.{name}": arrays[name] for name in ("round", *CURVES) if name in arrays},

@@ -34,7 +34,8 @@ class Episode(NamedTuple):
         regret: Shape (T,), as are the next six.
         selection: The id of the highest placed selection, or N for none.
         position: Its position, or M for none.
-        ndcg: Of the slate as shown, on the user's true qualities; see `RoundLog`.
+        ndcg: Of the slate as shown, on the user's true qualities; see `RoundLog`. It is NaN if
+            quality depends on position.
         user: Each round's user, shape (T,), whether or not ids were observed. None if endless.
         slate: The numbers of the items shown, shape (T, M); -1 in a position that held none.
         selected: Flags of the same shape.
@@ -126,8 +127,14 @@ def run_episode(
         start_episode(ranker, world, ranker_rng(seed), told)
         for index in range(horizon):
             context = read_context()
-            slate = _checked_slate(ranker.rank(context), shape, n_items, index + 1)
-            log.play(index, slate)
+            action = ranker.rank(context)
+            try:
+                slate = _checks.item_ids("slate", action, shape, n_items)
+            except ValueError as error:
+                fault = str(error).removeprefix("slate ")
+                raise RankerError(index + 1, f"bad slate: {fault}") from None
+            log.keep(quality := simulator.present_quality(0))
+            simulator.step(slate)
             if outcome[compiled.REPAIRED] and on_duplicate == "raise":
                 raise RankerError(index + 1, f"bad slate: {_fault(slate.tolist())}")
             if may_be_short or outcome[compiled.REPAIRED]:
@@ -144,6 +151,7 @@ def run_episode(
         if ranker.needs_world:
             ranker._read_truth = own_reader
 
+    log.keep(quality)
     outcomes, shown, selected = log.outcomes, log.shown, log.selected
     items.renumber(shown)
     outcomes[list(ranker._repaired_rounds), compiled.REPAIRED] = True
@@ -154,7 +162,7 @@ def run_episode(
         selection=outcomes[:, compiled.SELECTION].astype(np.int64),
         position=outcomes[:, compiled.POSITION].astype(np.int64),
         repaired=outcomes[:, compiled.REPAIRED] > 0,
-        ndcg=log.ndcg,
+        ndcg=log.ndcg if world.parameters == "shared" else np.full(horizon, np.nan),
         user=log.users if world.n_users else None,
         slate=shown[:, RANKER],
         selected=selected[:, RANKER],
@@ -164,13 +172,6 @@ def run_episode(
         item_slot=np.concatenate(items.slots),
         history=history,
     )
-
-
-def _checked_slate(slate: Any, shape: tuple[int], n_items: int, round: int) -> IntArray:
-    try:
-        return _checks.item_ids("slate", slate, shape, n_items)
-    except ValueError as error:
-        raise RankerError(round, f"bad slate: {str(error).removeprefix('slate ')}") from None
 
 
 def _fault(slate: list[int]) -> str:

@@ -14,8 +14,6 @@ from popbias_gym.benchmarking.metrics.columns import (
 )
 from popbias_gym.benchmarking.metrics.over_items import (
     TAIL,
-    centred_ranks,
-    faded_totals,
     popularity_classes,
     rank_correlation,
     running_totals,
@@ -30,11 +28,13 @@ from popbias_gym.benchmarking.metrics.over_users import (
     totals_by_user,
 )
 from popbias_gym.benchmarking.metrics.run_log import RunLog
-from popbias_gym.model.inequality import gini
+from popbias_gym.model.inequality import gini_by_row
 
 CURVE_POINTS = 200
 # How many of the best and of the most selected items have their popularity followed.
 FOLLOWED_ITEMS = 3
+# The most totals, of windows × items, that are held at once.
+_BLOCK_SIZE = 2**16
 
 # Arrays with a row for each round, by name. Any choice of rows can be measured.
 Rounds = dict[str, np.ndarray]
@@ -154,23 +154,36 @@ def _window_means(rounds: Rounds, ends: IntArray) -> dict[str, FloatArray]:
     }
 
 
+def _blocks(log: RunLog, ends: IntArray, times: IntArray) -> tuple[list[IntArray], IntArray]:
+    """Split `ends` into blocks within which no item arrives; and the items that each has seen."""
+    arrived = log.item_arrival.searchsorted(times)
+    firsts = np.union1d(
+        np.flatnonzero(np.diff(arrived)) + 1,
+        np.arange(0, len(ends), max(_BLOCK_SIZE // log.n_items, 1)),
+    )
+    return np.split(ends, firsts[1:]), arrived[firsts]
+
+
 def _so_far(log: RunLog, rounds: Rounds, ends: IntArray, times: IntArray) -> dict[str, FloatArray]:
     """The metrics of all of `rounds` up to each of `ends`, when the run has played `times`."""
-    rows, quality_ranks = [], np.zeros(0)
+    parts, zeros, (blocks, arrivals) = [], np.zeros(log.n_items), _blocks(log, ends, times)
     for arrived, selections, exposure in zip(
-        log.item_arrival.searchsorted(times).tolist(),
-        running_totals(rounds["chosen"], log.n_items, ends),
-        running_totals(rounds["slate"], log.n_items, ends, rounds["examination"]),
+        arrivals,
+        running_totals(rounds["chosen"], zeros, blocks),
+        running_totals(rounds["slate"], zeros, blocks, rounds["examination"]),
         strict=True,
     ):
-        if arrived != len(quality_ranks):
-            quality_ranks = centred_ranks(log.item_quality[:arrived])
-        counts = selections[:arrived]
-        success = rank_correlation(quality_ranks, centred_ranks(counts))
-        coverage = np.count_nonzero(counts) / arrived
-        rows.append((counts.sum(), gini(counts), coverage, gini(exposure[:arrived]), success))
-    names = "selections", "gini", "coverage", "exposure_gini", "quality_success"
-    found = dict(zip(names, np.transpose(rows), strict=True))
+        counts = selections[:, :arrived]
+        parts.append(
+            {
+                "selections": counts.sum(1),
+                "gini": gini_by_row(counts),
+                "coverage": (counts > 0).mean(1),
+                "exposure_gini": gini_by_row(exposure[:, :arrived]),
+                "quality_success": rank_correlation(log.item_quality[:arrived], counts),
+            }
+        )
+    found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     found["regret"] = rounds["regret"].cumsum()[ends - 1]
     if "user" in rounds:
         slates, histories, found["upd"] = mean_over_users(rounds["user"], rounds["taste"], ends).T
@@ -184,19 +197,15 @@ def _so_far(log: RunLog, rounds: Rounds, ends: IntArray, times: IntArray) -> dic
 
 def _followed_popularity(log: RunLog, chosen: IntArray, ends: IntArray) -> dict[str, FloatArray]:
     """The mean count, faded where popularity fades, of the best and the most selected items."""
-    if log.world.decay < 1:
-        totals = faded_totals(chosen, log.history_selections.astype(float), ends, log.world.decay)
-    else:
-        totals = (log.history_selections + own for own in running_totals(chosen, log.n_items, ends))
-    there = by_quality = np.argsort(-log.item_quality, kind="stable")
+    (blocks, _), by_quality = _blocks(log, ends, ends), np.argsort(-log.item_quality, kind="stable")
     arrival, departure = log.item_arrival[by_quality], log.item_departure[by_quality]
-    best, top, are_replaced = [], [], arrival.any()
-    for end, counts in zip(ends.tolist(), totals, strict=True):
-        if are_replaced:
-            there = by_quality[(arrival < end) & (end <= departure)]
-        best.append(counts[there[:FOLLOWED_ITEMS]])
-        top.append(np.sort(counts[there])[-FOLLOWED_ITEMS:].copy())
-    return {"popularity_of_best": np.mean(best, 1), "popularity_of_top": np.mean(top, 1)}
+    totals = running_totals(chosen, log.history_selections, blocks, decay=log.world.decay)
+    best, top = [], []
+    for (end, *_), counts in zip(blocks, totals, strict=True):
+        present = counts[:, by_quality[(arrival < end) & (end <= departure)]]
+        best.append(present[:, :FOLLOWED_ITEMS].mean(1))
+        top.append(np.sort(present)[:, -FOLLOWED_ITEMS:].mean(1))
+    return {"popularity_of_best": np.concatenate(best), "popularity_of_top": np.concatenate(top)}
 
 
 def _user_groups(log: RunLog, rounds: Rounds) -> Iterator[tuple[str, dict[str, float]]]:

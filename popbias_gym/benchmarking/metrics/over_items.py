@@ -4,7 +4,6 @@ There are T rounds, M positions and I items. An array of items of shape (T, M) h
 position has none. `ends` cuts the rounds into windows: window p stops before round `ends[p]`.
 """
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -26,25 +25,30 @@ def item_totals(items: IntArray, n_items: int, weights: FloatArray | None = None
 
 
 def running_totals(
-    items: IntArray, n_items: int, ends: IntArray, weights: FloatArray | None = None
+    items: IntArray,
+    initial: np.ndarray,
+    blocks: list[IntArray],
+    weights: FloatArray | float = 1.0,
+    decay: float = 1.0,
 ) -> Iterator[FloatArray]:
-    """`item_totals` of all rounds up to the end of each window in turn."""
-    totals, start = np.zeros(n_items), 0
-    for end in ends.tolist():
-        window = None if weights is None else weights[start:end]
-        totals, start = totals + item_totals(items[start:end], n_items, window), end
-        yield totals
+    """For each block of `ends`, the items' totals at the end of its windows, shape (windows, I).
 
-
-def faded_totals(
-    items: IntArray, initial: FloatArray, ends: IntArray, decay: float
-) -> Iterator[FloatArray]:
-    """`running_totals` from `initial` (I,), with every total multiplied by `decay` each round."""
-    totals, start = initial, 0
-    for end in ends.tolist():
-        weights = np.repeat(decay ** np.arange(end - start)[::-1], items.shape[1])
-        added = item_totals(items[start:end], len(initial), weights)
-        totals, start = decay ** (end - start) * totals + added, end
+    Args:
+        initial: The totals before the first round, shape (I,).
+        weights: What each entry of `items` adds.
+        decay: Multiplies every total in each round.
+    """
+    last, start, weights = initial, 0, np.broadcast_to(weights, items.shape)
+    for ends in blocks:
+        rounds, lengths = np.arange(start, ends[-1]), np.diff(ends, prepend=start)
+        window, own = np.repeat(np.arange(len(ends)), lengths), items[start : ends[-1]]
+        cells = np.where(own < 0, -1, own + len(last) * window[:, None])
+        faded = weights[start : ends[-1]] * decay ** (ends[window] - 1 - rounds)[:, None]
+        totals = item_totals(cells, len(ends) * len(last), faded).reshape(len(ends), -1)
+        for row, kept in zip(totals, decay**lengths, strict=True):
+            row += kept * last
+            last = row
+        start = ends[-1]
         yield totals
 
 
@@ -80,13 +84,20 @@ def popularity_classes(counts: IntArray) -> IntArray:
     return classes
 
 
-def centred_ranks(values: np.ndarray) -> FloatArray:
-    """Each value's rank less the mean rank, with equal values sharing the mean of theirs."""
-    ordered = np.sort(values)
-    return (ordered.searchsorted(values) + ordered.searchsorted(values, "right") - len(values)) / 2
+def rank_correlation(quality: FloatArray, counts: np.ndarray) -> FloatArray:
+    """Spearman's correlation of `quality` (I,) with each row of `counts` (R, I).
+
+    It is NaN if either side is all equal.
+    """
+    # Offsets keep the rows apart, so that one sort ranks them all.
+    offsets = (counts.max() + 1) * np.arange(len(counts))[:, None]
+    first, others = _centred_ranks(quality), _centred_ranks(counts + offsets)
+    with np.errstate(invalid="ignore"):
+        return others @ first / np.sqrt((first @ first) * (others**2).sum(1))
 
 
-def rank_correlation(ranks: FloatArray, other_ranks: FloatArray) -> float:
-    """Spearman's correlation, from `centred_ranks`; NaN if either side is all equal."""
-    scale = math.sqrt((ranks @ ranks) * (other_ranks @ other_ranks))
-    return float(ranks @ other_ranks) / scale if scale else math.nan
+def _centred_ranks(values: np.ndarray) -> FloatArray:
+    """Twice each value's rank less its row's mean of that. Equal values share their ranks."""
+    ordered = np.sort(values).ravel()
+    ranks = ordered.searchsorted(values) + ordered.searchsorted(values, "right")
+    return ranks - ranks.mean(-1, keepdims=True)
