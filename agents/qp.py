@@ -62,12 +62,12 @@ class QPRanker(LearningRanker):
     def rank(self, context: Context) -> IntArray:
         """Lines 4 to 7: show the slate whose estimated value + bonus is highest."""
         inputs = self._read_for_ranking(context)  # Line 4
+        model, available = self._choice_model, self._checked.available(context)
         psi = self._estimator.mean  # Line 5, which `_update` keeps solved
         psi = self._balls.project(psi, self._estimator.covariance, self._design.matrix)  # Line 6
         utility, disposition = self._score(inputs, psi)
-        available, bonus = self._checked.available(context), self._squared_bonus(inputs)
-        model = self._choice_model
-        return optimistic_slate(model, utility, disposition, available, *bonus)  # Line 7
+        factor, terms = self._squared_bonus(inputs)
+        return optimistic_slate(model, utility, disposition, available, factor, terms)  # Line 7
 
     def _update(self, inputs: Inputs, slate: IntArray, outcomes: Outcomes) -> None:
         """Lines 9 to 11: learn from the round if its items have saturated."""

@@ -7,7 +7,7 @@ Some of this package rests on Numba's internals, for speed alone. Each such part
 Numba's public interface if they change; `tests/test_numba_fallbacks.py` breaks them in turn.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeVar, cast
 
@@ -15,6 +15,7 @@ import numba
 from numba.extending import overload, register_jitable
 
 from popbias_gym import _lanes, _lanes_llvm
+from popbias_gym._checks import writable
 from popbias_gym._kernel_cache import enable_cache
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -86,17 +87,31 @@ def by_variant(subroutines: Mapping[type, Callable[..., Any]]) -> Callable[..., 
     return call
 
 
-def prefill(compiled: Any, *arguments: Any, last: Any = None) -> Callable[..., Any]:
+def prefill(compiled: Any, *arguments: Any, later: Sequence[Any] = ()) -> Callable[..., Any]:
     """Like `partial(compiled, *arguments)`, but quicker: Numba looks at the types once, now.
 
     Args:
-        last: An example of one further argument, which every call must then match in type.
+        later: Examples of the remaining arguments. Nothing checks that calls match their types,
+            which for arrays means dtype, dimensions and C order.
     """
     if numba.extending.is_jitted(compiled):
-        examples = arguments if last is None else (*arguments, last)
-        entry_point = compiled.compile(tuple(map(numba.typeof, examples)))
+        entry_point = compiled.compile(tuple(map(numba.typeof, (*arguments, *later))))
         compiled = entry_point if callable(entry_point) else compiled
     return partial(compiled, *arguments)
+
+
+class KernelState:
+    """Holds arrays that kernels write to, and calls of those kernels. It can be copied."""
+
+    def _bind(self) -> None:
+        """Make the calls that `prefill` gives, which do not survive copying."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if type(value) is not partial}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(writable(state))
+        self._bind()
 
 
 def _cached(function: _Function, **options: Any) -> _Function:

@@ -113,7 +113,7 @@ class LearningRanker(Ranker):
         inputs, (shown, outcomes) = self._read_again(context), self._checked.round(slate, selected)
         if getattr(self.update, "__func__", None) is not LearningRanker.update:
             # A subclass that defines its own `update` expects to hear of every round.
-            super().update_round(context, shown, outcomes == SELECTED)
+            super().update_round(context, shown.copy(), outcomes == SELECTED)
         else:
             self._add_round(context, shown, outcomes, inputs)
 

@@ -1,40 +1,36 @@
 """The paper's V: λI plus x·xᵀ for each item in the slates that were learned from."""
 
-from typing import Any
-
 import numpy as np
 
 from agents.learning.estimator import Estimator, inverse
 from agents.learning.fisher_scoring import add_to_inverse
-from popbias_gym._checks import FloatArray, writable
-from popbias_gym._kernel import lean_kernel
+from popbias_gym._checks import FloatArray
+from popbias_gym._kernel import KernelState, lean_kernel, prefill
 
 
-class DesignMatrix:
+class DesignMatrix(KernelState):
     """V and V⁻¹, kept in step.
 
     Attributes:
         matrix: V, shape (P, P); `inverse` likewise.
         weights: How much each position of the next slate is to count, shape (M,).
+        add: Takes the estimator's `work`, and adds the slate whose features are its first M rows.
     """
 
     def __init__(self, slate_size: int, n_parameters: int) -> None:
         self.matrix, self.inverse = np.eye(n_parameters), np.eye(n_parameters)
         self.weights = np.ones(slate_size)
+        self._bind()
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(writable(state))
-
-    def add(self, work: FloatArray) -> None:
-        """Add the slate whose features the estimator has left in the first M rows of `work`."""
-        _add_rows(work, self.weights, self.matrix, self.inverse)
+    def _bind(self) -> None:
+        self.add = prefill(_add_rows, self.weights, self.matrix, self.inverse, later=[self.matrix])
 
     def set_penalties(self, estimator: Estimator, penalties: FloatArray) -> None:
         """Replace each parameter's λ, here and in the estimator's likelihood."""
         penalty = np.diag(penalties)
         observed = self.matrix - estimator.prior_precision if estimator.n_rounds else 0.0
-        self.matrix = observed + penalty
-        self.inverse = inverse(self.matrix)
+        self.matrix[:] = observed + penalty
+        self.inverse[:] = inverse(self.matrix)
         estimator.set_prior(np.zeros(len(penalty)), penalty)
 
     def slot_blocks(self, width: int) -> FloatArray:
@@ -46,7 +42,7 @@ class DesignMatrix:
 
 @lean_kernel
 def _add_rows(
-    work: FloatArray, weights: FloatArray, matrix: FloatArray, matrix_inverse: FloatArray
+    weights: FloatArray, matrix: FloatArray, matrix_inverse: FloatArray, work: FloatArray
 ) -> None:
     size = len(weights)
     rows = work[:size]

@@ -1,13 +1,14 @@
 """The regularised maximum-likelihood estimate, at a cost per round that does not grow."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from agents.learning.fisher_scoring import Outcomes, click_terms, likelihood_terms, newton_step
-from agents.learning.linear_model import Inputs
-from popbias_gym._checks import FloatArray, IntArray, writable
+from agents.learning.linear_model import NO_INPUTS, Inputs
+from popbias_gym._checks import FloatArray, IntArray
+from popbias_gym._kernel import KernelState, prefill
 from popbias_gym.model.choice import ChoiceModel
 
 # A full refit comes each time the data grow by this factor, so refits cost O(1) a round.
@@ -33,7 +34,7 @@ class _Fit(NamedTuple):
         return _raised(target, self.covariance, floor) - self.psi
 
 
-class Estimator:
+class Estimator(KernelState):
     """One Newton step for each round, and full refits at geometric intervals.
 
     Attributes:
@@ -69,9 +70,13 @@ class Estimator:
         self.counts = np.zeros((1, size), np.float32)
         self.outcomes = np.zeros((1, size), np.int8)
         self._terms, self.work = np.zeros((3, size)), np.zeros((2 * size + 3, n_parameters))
+        self._bind()
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(writable(state))
+    def _bind(self) -> None:
+        model = self.n_blocks, self.smoothing, self.offsets, self.click_model
+        history = self.shown, self.counts, self.outcomes
+        later = *history, self.mean, self.covariance, 0, *NO_INPUTS, np.arange(0), self.outcomes[0]
+        self._newton_step = prefill(newton_step, *model, self._terms, self.work, later=later)
 
     @property
     def n_kept(self) -> int:
@@ -112,23 +117,8 @@ class Estimator:
         if row == len(self.outcomes):
             self.make_room(min(2 * row, self.capacity + 1))
         self.n_rounds += 1
-        newton_step(
-            *inputs,
-            slate,
-            outcomes,
-            self.shown,
-            self.counts,
-            self.outcomes,
-            row,
-            self.n_blocks,
-            self.smoothing,
-            self.offsets,
-            self.click_model,
-            self._terms,
-            self.work,
-            self.mean,
-            self.covariance,
-        )
+        state = self.shown, self.counts, self.outcomes, self.mean, self.covariance
+        self._newton_step(*state, row, *inputs, slate, outcomes)
 
     def refit(self, floor: float | None = None) -> None:
         """Fisher scoring on all rounds while all are kept, until a step promises next to nothing.

@@ -1,10 +1,9 @@
 """The means and second moments of the features that a ranker has seen, which give their units."""
 
-from typing import Any
-
 import numpy as np
 
-from popbias_gym._checks import FeatureArray, FloatArray, writable
+from popbias_gym._checks import FeatureArray, FloatArray
+from popbias_gym._kernel import KernelState
 from popbias_gym.model.canonical_correlation import smallest_rho
 
 # Every user is counted at first, and later one in so many rounds.
@@ -13,26 +12,25 @@ FIRST_USERS, _STRIDE = 32, 64
 _ITEMS = 256
 
 
-class FeatureMoments:
+class FeatureMoments(KernelState):
     """Sums over a sample of users, and over all items.
 
     Attributes:
         sums: Σ v·vᵀ for v = (1, x_q, x_p).
+        complete: Whether every feature has been seen to differ from 0.
     """
 
     def __init__(self, n_items: int, n_quality: int, n_popularity: int) -> None:
         self._n_items, self._n_quality = n_items, n_quality
-        self.sums = np.zeros((1 + n_quality + n_popularity,) * 2)
+        self.sums, self.complete = np.zeros((1 + n_quality + n_popularity,) * 2), False
         self.refresh()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(writable(state))
 
     def refresh(self) -> None:
         """Note how many users `sums` holds, and the features that have been 0 throughout."""
         self.n_users = float(self.sums[0, 0]) / self._n_items
-        self._unseen = np.flatnonzero(self.sums.diagonal()[1:] == 0)
-        self.complete = bool(self.n_users) and not len(self._unseen)
+        if not self.complete:
+            self._unseen = np.flatnonzero(self.sums.diagonal()[1:] == 0)
+            self.complete = bool(self.n_users) and not len(self._unseen)
 
     def add(self, quality: FeatureArray, popularity: FeatureArray, weight: float = 1.0) -> None:
         """Count these rows of features."""

@@ -134,23 +134,23 @@ def likelihood_terms(
 
 @lean_kernel
 def newton_step(
-    quality_features: FeatureArray,
-    popularity_features: FeatureArray,
-    counts: FeatureArray,
-    slate: IntArray,
-    outcomes: Outcomes,
-    kept_features: FeatureArray,
-    kept_counts: FeatureArray,
-    kept_outcomes: Outcomes,
-    row: int,
     n_blocks: int,
     smoothing: FloatArray,
     offsets: FloatArray,
     click_model: ClickModel,
     terms: FloatArray,
     work: FloatArray,
+    kept_features: FeatureArray,
+    kept_counts: FeatureArray,
+    kept_outcomes: Outcomes,
     mean: FloatArray,
     covariance: FloatArray,
+    row: int,
+    quality_features: FeatureArray,
+    popularity_features: FeatureArray,
+    counts: FeatureArray,
+    slate: IntArray,
+    outcomes: Outcomes,
 ) -> None:
     """Copy a round into its row of the history, and update `mean` and `covariance` by it."""
     size, n_quality = len(slate), quality_features.shape[1]

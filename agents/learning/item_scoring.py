@@ -1,14 +1,13 @@
 """Every item's estimated scores for one user, and their posterior variances."""
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from agents.learning.linear_model import increment
+from agents.learning.linear_model import NO_INPUTS, increment
 from popbias_gym._checks import FeatureArray, FloatArray
-from popbias_gym._kernel import lean_kernel, subroutine
+from popbias_gym._kernel import lean_kernel, prefill, subroutine
 from popbias_gym._lanes import LANES, Lanes, aligned_zeros, load, load_column, repeat, store
 
 NO_COVARIANCE = np.empty((0, 0))
@@ -43,7 +42,8 @@ class ItemScores:
         rows = width + 2
         work = aligned_zeros(_N_SUMS, _TILE), aligned_zeros(rows, _TILE), np.zeros((rows, rows + 1))
         table = scores.reshape(4, -1, shape[-1])
-        self.fill = partial(_score_items, table, *work, n_slots, popularity_utility)
+        later = *NO_INPUTS, np.empty(0), NO_COVARIANCE, 0.0, 0.0
+        self.fill = prefill(_score_items, table, *work, n_slots, popularity_utility, later=later)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Views do not survive a copy, and no score is kept from one round to the next.

@@ -31,6 +31,10 @@ class Inputs(NamedTuple):
         return np.hstack([self.quality, self.popularity], dtype=np.float64)
 
 
+# An example of the types.
+NO_INPUTS = Inputs._make(np.empty(shape, np.float32) for shape in ((0, 0), (0, 0), 0))
+
+
 @subroutine
 def linearise(
     shown: FeatureArray,

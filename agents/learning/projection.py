@@ -1,19 +1,18 @@
 """Projecting an estimate onto the norm balls of Assumption 4 (paper, Algorithm 1, line 6)."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from popbias_gym import Problem
-from popbias_gym._checks import FloatArray, IntArray, writable
-from popbias_gym._kernel import kernel
+from popbias_gym._checks import FloatArray, IntArray
+from popbias_gym._kernel import KernelState, kernel
 
 _TOLERANCE = 1e-6
 _STEPS_PER_BALL = 25
 
 
-class NormBalls:
+class NormBalls(KernelState):
     """The bounds L_q and L_p, as a ball for each position's θ and another for its φ.
 
     Attributes:
@@ -31,9 +30,6 @@ class NormBalls:
             # The gain from skill joins θ, and the bound that is told leaves it out.
             self.radius[::2] *= 2
         self.enforced = np.array(False)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(writable(state))
 
     def project(self, psi: FloatArray, covariance: FloatArray, design: FloatArray) -> FloatArray:
         """The nearest point within the balls, if they are enforced."""

@@ -90,7 +90,7 @@ class CompiledSimulator(Simulator):
             )
             calls.append(prefill(set_available, clocks, users.ids, availability))
         parts = episodes, valuation, availability, world.choice_model, popularity
-        play = prefill(play_round, *parts, last=np.zeros(0, np.int64))
+        play = prefill(play_round, *parts, later=[np.zeros(0, np.int64)])
         if world.item_lifetime:
             leave = prefill(age_items, clocks, popularity, self.age[rows], 1 / world.item_lifetime)
             play = partial(_play_and_replace_items, play, leave, self._new_items(rows))

@@ -119,7 +119,7 @@ class Simulator(ABC):
         """The calls that draw some episodes' next users, and the one that then fills in `users`."""
         world, weights = self.world, self.world._weights
         if world.item_lifetime:
-            return [], prefill(arrivals.load_synthetic, self._mixture(rows), weights, last=users)
+            return [], prefill(arrivals.load_synthetic, self._mixture(rows), weights, later=[users])
         load_users = world.users.loader(weights, users)
         if world.n_users is None:
             return [], load_users

@@ -33,7 +33,7 @@ class RoundLog:
         # The last gain stays 0, for a position that holds no item.
         gains, discount = np.zeros(world.n_items + 1), 1 / np.log2(np.arange(size) + 2)
         work = gains, np.zeros(size), discount
-        self.keep = prefill(_keep, *live, *played, *kept, *work, last=gains)
+        self.keep = prefill(_keep, *live, *played, *kept, *work, later=[gains])
 
 
 @lean_kernel

@@ -175,7 +175,7 @@ class SyntheticUsers(Users):
         return Mixture(traits.reshape(1, 2, self.quality_traits.size), self._settings.copy())
 
     def loader(self, weights: Weights, batch: UserBatch) -> UserLoader:
-        return prefill(arrivals.load_synthetic, self.mixture, weights, last=batch)
+        return prefill(arrivals.load_synthetic, self.mixture, weights, later=[batch])
 
     def pair_features(self, pairs: IntArray) -> Features:
         quality, popularity = (np.empty((len(pairs), d), np.float32) for d in self.sizes[1:])
@@ -223,7 +223,7 @@ class TableUsers(Users):
 
     def loader(self, weights: Weights, batch: UserBatch) -> UserLoader:
         tables = self.quality_features, self.popularity_features
-        return prefill(arrivals.load_from_tables, tables, weights, last=batch)
+        return prefill(arrivals.load_from_tables, tables, weights, later=[batch])
 
     def pair_features(self, pairs: IntArray) -> Features:
         users, items = pairs.T
@@ -297,11 +297,11 @@ class FactorUsers(Users):
         users, items = self.user_factors, self.item_factors
         if not batch.quality_features.size + batch.popularity_features.size:
             folded = item_scores(self.rotation.copy(), weights.theta)
-            return prefill(arrivals.score_factored, users, folded, items.T.copy(), last=batch)
+            return prefill(arrivals.score_factored, users, folded, items.T.copy(), later=[batch])
         batch.popularity_features[:] = self.popularity_features
         rotation = np.pad(self.rotation, ((0, 0), (0, -len(self.rotation) % LANES)))
         factors = Factors(users, items, rotation, np.zeros((5, rotation.shape[1])))
-        return prefill(arrivals.load_from_factors, factors, weights, last=batch)
+        return prefill(arrivals.load_from_factors, factors, weights, later=[batch])
 
     def pair_features(self, pairs: IntArray) -> tuple[FloatArray, FeatureArray]:
         users, items = pairs.T
