@@ -18,6 +18,7 @@ from agents.sb3.vec_env import before_reset
 from popbias_gym import Context, Problem, _checks
 from popbias_gym._checks import FeatureArray
 from popbias_gym.envs.wrappers import FEATURE_KEYS, SELECTION_KEYS, has_scaled_counts
+from popbias_gym.ranking.predictor import last_round
 
 # The key that only `Beliefs` adds, by which a saved model shows that it was trained behind it.
 POPULARITY_KEY = "popularity"
@@ -96,13 +97,11 @@ class Beliefs(VecEnvWrapper):
         observation: Any
         observation, rewards, dones, infos = self.venv.step_wait()
         played, rewards = before_reset(observation, dones, infos), rewards.copy()
-        slates = played["slate"].astype(np.int64)
-        selected = played.get("selected", slates == played["selection"][:, None]) != 0
-        for index, (tracker, slate) in enumerate(zip(self._trackers, slates, strict=True)):
-            shown = slate < tracker.problem.n_items
-            slate, flags = slate[shown], selected[index, shown]
-            tracker.update_round(self._contexts[index], slate, flags)
-            rewards[index] += self.bonus * self._quality_sd[index, slate[flags]].sum()
+        rounds = zip(*last_round(played, self._trackers[0].problem.n_items), strict=True)
+        for index, (slate, shown, selected) in enumerate(rounds):
+            tracker = self._trackers[index]
+            tracker.update_round(self._contexts[index], slate[shown], selected[shown])
+            rewards[index] += self.bonus * self._quality_sd[index, slate[selected]].sum()
             if dones[index]:
                 last = infos[index]["terminal_observation"]
                 beliefs = tracker.beliefs(Context.from_observation(last))

@@ -23,6 +23,7 @@ from agents.sb3.planner_policy import Items, PlannerPolicy
 from agents.sb3.vec_env import before_reset
 from popbias_gym import _checks
 from popbias_gym.envs import origin
+from popbias_gym.ranking.predictor import last_round
 
 # Steps between updates: this many at first, and later a share of all so far.
 _ROLLOUT, _ROLLOUT_SHARE = 1_024, 0.02
@@ -288,11 +289,8 @@ class _Turnover:
 
 
 def _as_rounds(items: Items, after: dict[str, Any], rewards: np.ndarray) -> Rounds:
-    n_items, device = items.counts.shape[1], items.counts.device
-    slates = after["slate"].astype(np.int64)
-    shown = slates < n_items
-    selected = after.get("selected", slates == after["selection"].reshape(-1, 1)) * shown > 0
+    slates, shown, selected = last_round(after, items.counts.shape[1])
     at = np.arange(len(slates))[:, None], np.where(shown, slates, 0)
     outcomes = shown, selected, rewards.astype(np.float32)
-    tensors = (torch.as_tensor(each, device=device) for each in outcomes)
+    tensors = (torch.as_tensor(each, device=items.counts.device) for each in outcomes)
     return Rounds(items.features[at], items.counts[at], *tensors)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from popbias_gym import _checks
-from popbias_gym._checks import IntArray
+from popbias_gym._checks import FlagArray, IntArray
 from popbias_gym.envs.observation import observation_shapes
 from popbias_gym.envs.simulator import Truth
 from popbias_gym.ranking.context import Context
@@ -93,7 +93,8 @@ class Predictor:
             if starts[index] or (pending is None and not learner._underway):
                 self._start(learner, index, histories)
             elif pending is not None:
-                _update(learner, pending, seen)
+                slate, shown, selected = last_round(seen, learner.problem.n_items)
+                learner.update_round(pending, slate[shown], selected[shown])
             context = self.pending[index] = Context.from_observation(seen)
             shape, n_items = (learner.problem.slate_size,), learner.problem.n_items
             slates.append(_checks.item_ids("slate", learner.rank(context), shape, n_items))
@@ -154,11 +155,15 @@ class Predictor:
         self._copies, self.pending = copies, [None] * size
 
 
-def _update(learner: _Learner, context: Context, seen: dict[str, Any]) -> None:
-    slate = seen["slate"].astype(np.int64)
-    selected = seen["selected"] != 0 if "selected" in seen else slate == seen["selection"]
-    shown = slate < learner.problem.n_items
-    learner.update_round(context, slate[shown], selected[shown])
+def last_round(
+    observation: Mapping[str, Any], n_items: int
+) -> tuple[IntArray, FlagArray, FlagArray]:
+    """The slate that an observation or a batch reports, and its filled and selected positions."""
+    slate = observation["slate"].astype(np.int64)
+    shown = slate < n_items
+    if "selected" in observation:
+        return slate, shown, shown & (observation["selected"] != 0)
+    return slate, shown, shown & (slate == observation["selection"].reshape(*slate.shape[:-1], 1))
 
 
 def _checked_batch(observation: Any, problem: Problem) -> dict[str, np.ndarray]:
