@@ -4,8 +4,6 @@ import hashlib
 import itertools
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import fields, is_dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +12,7 @@ import numpy as np
 from popbias_gym import _checks
 from popbias_gym.benchmarking import defaults
 from popbias_gym.benchmarking.folder.manifest import ConditionRecord
-from popbias_gym.benchmarking.ranker_factories import default_label
-from popbias_gym.dynamics.factory import DynamicsFactory, dynamics_factory
+from popbias_gym.dynamics.factory import dynamics_factory
 from popbias_gym.envs.env import REWARDS
 from popbias_gym.worlds.build import make_world
 from popbias_gym.worlds.identifiability import identifiability
@@ -48,7 +45,7 @@ class Condition:
     ) -> None:
         self._keywords = {name: value for name, value in keywords.items() if value is not None}
         self._is_fixed = not self._keywords.keys().isdisjoint(("world", "world_seed"))
-        self._check_idle_keywords()
+        self._check_ineffective_keywords()
         reward = self._keywords.pop("reward", "utility")
         on_duplicate = self._keywords.pop("on_duplicate", "raise")
         self.play = {
@@ -85,7 +82,7 @@ class Condition:
         sizes = {"horizon": world.horizon, "n_items": world.n_items, "slate_size": world.slate_size}
         settings, inputs = {**sizes, **self.play}, {}
         if self.dynamics:
-            settings["dynamics"] = _dynamics_label(self.dynamics)
+            settings["dynamics"] = self.dynamics.full_label
         for name, value in self._keywords.items():
             plain = None if name in (*_TABLES, "world") else _plain(value)
             if plain is None:
@@ -113,7 +110,7 @@ class Condition:
         world = make_world(**keywords)
         return self.dynamics.adapt(world, keywords.get("comparator")) if self.dynamics else world
 
-    def _check_idle_keywords(self) -> None:
+    def _check_ineffective_keywords(self) -> None:
         if self._keywords.pop("render_mode", None):
             raise ValueError("render_mode cannot take effect, as a benchmark draws no frames")
         resample = self._keywords.pop("resample_world", not self._is_fixed)
@@ -180,25 +177,13 @@ def _cell(name: str, value: Any, index: int) -> Any:
         return "default"
     if name == "dynamics":
         dynamics = dynamics_factory(value)
-        label = _dynamics_label(dynamics)
-        # Nothing else tells two instances or functions apart.
-        is_told_apart = label != dynamics.label or isinstance(dynamics.source, type)
-        return label if is_told_apart else f"{label} #{index + 1}"
+        return dynamics.full_label + f" #{index + 1}" * (not dynamics.is_identified)
     if isinstance(value, str | os.PathLike):
         return os.fspath(value)
     plain = None if name in _TABLES else _plain(value)
     if plain is None:
         return f"#{index + 1}"
     return str(plain) if isinstance(plain, list | dict) else plain
-
-
-def _dynamics_label(dynamics: DynamicsFactory) -> str:
-    """With its arguments, where they can be read."""
-    source: Any = dynamics.source
-    if is_dataclass(source) and not isinstance(source, type):
-        given = {one.name: getattr(source, one.name) for one in fields(source) if one.init}
-        source = partial(dynamics.kind, **given)
-    return default_label(source) if isinstance(source, partial) else dynamics.label
 
 
 def _input_name(value: Any) -> str:

@@ -2,9 +2,9 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping
-from functools import partial
 from typing import Any, NamedTuple
 
+from popbias_gym._labels import label_of
 from popbias_gym.ranking.factories import Copies, Factory
 from popbias_gym.ranking.ranker import Ranker
 from popbias_gym.ranking.registry import Named, resolve
@@ -64,7 +64,7 @@ def _factory(label: str | None, given: Any) -> RankerFactory:
         label = label or type(ranker).__name__
         return RankerFactory(label, Copies(ranker, label))
     _check_factory(ranker, label or getattr(ranker, "__name__", repr(ranker)))
-    return RankerFactory(label or default_label(ranker), ranker)
+    return RankerFactory(label or _default_label(ranker), ranker)
 
 
 def _check_factory(factory: Any, label: str) -> None:
@@ -94,24 +94,10 @@ def _check_factory(factory: Any, label: str) -> None:
         ) from None
 
 
-def default_label(factory: Any) -> str:
-    """Its name, with the arguments of a `partial`."""
-    if isinstance(factory, partial):
-        arguments = [
-            *map(_shown, factory.args),
-            *(f"{name}={_shown(value)}" for name, value in factory.keywords.items()),
-        ]
-        return _shown(factory.func) + (f"({', '.join(arguments)})" if arguments else "")
+def _default_label(factory: Any) -> str:
     if getattr(factory, "__name__", "") != "<lambda>":
-        return _shown(factory)
+        return label_of(factory)
     try:
         return type(factory()).__name__
     except Exception:  # Its runs will report this.
         return "lambda"
-
-
-def _shown(value: Any) -> str:
-    """Never `repr` of an object, whose address would change the label from run to run."""
-    if isinstance(value, str | int | float | None):
-        return repr(value) if isinstance(value, str) else str(value)
-    return str(getattr(value, "__name__", type(value).__name__))

@@ -2,11 +2,12 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, is_dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 from popbias_gym import _checks
+from popbias_gym._labels import Plain, label_of
 from popbias_gym._user_code import load_member
 from popbias_gym.dynamics.base import Dynamics
 from popbias_gym.dynamics.boredom import Boredom
@@ -38,13 +39,15 @@ class DynamicsFactory(NamedTuple):
 
     Attributes:
         label: Its built-in name, or else its class's.
-        source: The class, instance or function whose code and settings define it.
+        full_label: The same with its arguments, where they can be read.
+        is_identified: Whether `full_label` tells it from every other dynamics of its class.
     """
 
     label: str
     make: Callable[[], Dynamics]
     kind: type[Dynamics]
-    source: Any
+    full_label: str
+    is_identified: bool
 
     @property
     def overrides(self) -> Overrides | None:
@@ -117,11 +120,20 @@ def dynamics_factory(given: Any) -> DynamicsFactory:
             name = getattr(getattr(given, "func", given), "__name__", name)
             fault = f"cannot be made: {type(error).__name__}: {error}"
             fault += "; give arguments by functools.partial" * isinstance(error, TypeError)
+            if isinstance(error, AttributeError):
+                fault += "; self.world exists only from reset() on, so use it there"
         raise ValueError(f"dynamics {name} {fault}") from error
     if not isinstance(first, Dynamics) or first is second:
         raise ValueError(
             f"dynamics={name} does not make a new Dynamics at each call; give {_FORMS}"
         )
-    labels = {kind: label for label, kind in BUILT_IN.items()}
     kind = type(first)
-    return DynamicsFactory(labels.get(kind, kind.__name__), make, kind, given)
+    label = {one: name for name, one in BUILT_IN.items()}.get(kind, kind.__name__)
+    if is_instance and is_dataclass(given):
+        names = [field.name for field in fields(given) if field.init]
+        given = partial(kind, **{name: getattr(given, name, None) for name in names})
+    if not isinstance(given, partial):
+        return DynamicsFactory(label, make, kind, label, given is kind)
+    is_plain = all(isinstance(one, Plain) for one in (*given.args, *given.keywords.values()))
+    full_label = label_of(given)
+    return DynamicsFactory(label, make, kind, full_label, is_plain and full_label != label)

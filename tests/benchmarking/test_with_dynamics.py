@@ -59,6 +59,27 @@ def test_its_error_ends_the_benchmark_and_names_the_place(write, jobs):
         benchmark("random", dynamics="mine.py:Sour", jobs=jobs)
 
 
+def test_dynamics_whose_arguments_no_label_shows_are_numbered_in_a_sweep():
+    class Shifted(Dynamics):
+        def __init__(self, shifts):
+            self.shifts = shifts
+
+    values = [partial(Shifted, (0, 1)), partial(Shifted, (2, 3)), partial(Shifted, 4)]
+    labels = popbias_gym.sweep("random", {"dynamics": values}, **SMALL).summary.dynamics
+    assert labels.tolist() == ["Shifted(tuple) #1", "Shifted(tuple) #2", "Shifted(4)"]
+
+
+def test_reading_the_world_before_reset_is_explained():
+    class Early(Dynamics):
+        def __init__(self):
+            self.counts = np.zeros(self.world.n_items)
+
+    with pytest.raises(
+        ValueError, match=r"Early cannot be made.*self\.world exists only from reset"
+    ):
+        benchmark("random", dynamics=Early)
+
+
 def test_a_ranker_that_cannot_follow_is_refused():
     class Flat(Dynamics):
         def popularity(self, user):
