@@ -12,20 +12,6 @@ from popbias_gym.benchmarking.ranker_factories import Rankers
 from popbias_gym.benchmarking.results import Results
 from popbias_gym.envs.env import ENV_KEYWORDS
 
-_OPTIONS = {
-    "seeds": DEFAULT_SEEDS,
-    "first_seed": None,
-    "metrics": None,
-    "tune": None,
-    "tune_seeds": None,
-    "jobs": 1,
-    "scheduler": None,
-    "out": None,
-    "verify": True,
-    "tensorboard": None,
-    "progress": True,
-}
-
 
 def benchmark(
     rankers: Rankers | None = None,
@@ -76,15 +62,12 @@ def benchmark(
             and `observe="ids"`, those left out get defaults that suit recommenders, which
             `Results.settings` lists.
     """
-    where = {"jobs": jobs, "scheduler": scheduler, "out": out, "tensorboard": tensorboard}
-    options: dict[str, Any] = {
-        "scenario": scenario,
-        "seeds": seeds,
-        "first_seed": first_seed,
-        "progress": progress,
-    }
-    options |= {"metrics": metrics, "tune": tune, "tune_seeds": tune_seeds, "verify": verify}
-    return _run(rankers, {}, {**options, **where, **env_keywords})
+    options = {name: value for name, value in locals().items() if name in _OPTIONS}
+    return _run(rankers, {}, {"scenario": scenario, **options, **env_keywords})
+
+
+# The keywords of `benchmark` that are not the env's, with their defaults.
+_OPTIONS = {k: v for k, v in (benchmark.__kwdefaults__ or {}).items() if k not in ENV_KEYWORDS}
 
 
 def sweep(rankers: Rankers | None, grid: Mapping[str, Iterable[Any]], **options: Any) -> Results:

@@ -10,14 +10,15 @@ from popbias_gym.benchmarking.conditions import Condition
 from popbias_gym.benchmarking.defaults import default_rankers
 from popbias_gym.benchmarking.ranker_factories import RankerFactory, ranker_factories
 from popbias_gym.parallel.seeding import global_seeds
+from popbias_gym.ranking.factories import Factory
 from popbias_gym.ranking.ranker import Ranker, check_dynamics
 from popbias_gym.ranking.recommender import Recommender
 
 
 def line_up(
     named: list[RankerFactory] | None, conditions: list[Condition]
-) -> tuple[list[RankerFactory], dict[str, list[str]]]:
-    """All the rankers, and the labels of those that play in each condition, by its label.
+) -> tuple[dict[str, Factory], dict[str, list[str]]]:
+    """Each ranker's factory, and the labels of those that play in each condition, by its label.
 
     Rankers that the user `named` play everywhere, or are refused. Without any, each condition gets
     the default rankers that can run there.
@@ -26,19 +27,20 @@ def line_up(
         for factory in named:
             for label, reason in _refusals(factory, conditions).items():
                 raise ValueError(f"ranker {factory.label!r} cannot run on {label}: {reason}")
-        return named, {one.label: [factory.label for factory in named] for one in conditions}
+        return dict(named), {one.label: [factory.label for factory in named] for one in conditions}
     playing = {one.label: default_rankers(one.reference) for one in conditions}
     factories = ranker_factories(dict.fromkeys(itertools.chain(*playing.values())).keys())
     for factory in factories:
         suited = [one for one in conditions if factory.label in playing[one.label]]
         for label in _refusals(factory, suited):
             playing[label].remove(factory.label)
-    return [one for one in factories if any(one.label in own for own in playing.values())], playing
+    kept = set().union(*playing.values())
+    return {label: make for label, make in factories if label in kept}, playing
 
 
 def _refusals(factory: RankerFactory, conditions: list[Condition]) -> dict[str, str]:
     """Why a ranker cannot run, for each condition where it cannot, by the condition's label."""
-    ranker, found = _sample(factory), {}
+    ranker, found = _instance_or_class(factory), {}
     for condition in conditions:
         with suppress(Exception):  # A fault in the ranker, which its runs will report.
             try:
@@ -57,7 +59,7 @@ def _refusals(factory: RankerFactory, conditions: list[Condition]) -> dict[str, 
     return found
 
 
-def _sample(factory: RankerFactory) -> Any:
+def _instance_or_class(factory: RankerFactory) -> Any:
     """An instance to ask, or the class if that declares no needs, since making one can be slow."""
     kind: Any = factory.make.func if isinstance(factory.make, partial) else factory.make
     asks_nothing = getattr(kind, "check_problem", None) is Ranker.check_problem

@@ -17,10 +17,10 @@ from popbias_gym.benchmarking.folder.manifest import Manifest, package_versions
 from popbias_gym.benchmarking.folder.replaying import ReplayCheck
 from popbias_gym.benchmarking.metrics.custom import Metric, checked_metrics
 from popbias_gym.benchmarking.ranker_factories import Rankers, ranker_factories
-from popbias_gym.benchmarking.results import Results
-from popbias_gym.benchmarking.runs import Run, play
+from popbias_gym.benchmarking.results import TRIAL_COLUMNS, Results
+from popbias_gym.benchmarking.runs import Request, Run, Tuned
 from popbias_gym.benchmarking.trials import finished_trials
-from popbias_gym.benchmarking.workers import Request, Workers
+from popbias_gym.benchmarking.workers import Workers
 from popbias_gym.data.export import write_csv
 from popbias_gym.data.messages import counted
 from popbias_gym.parallel.job_map import workers_importing
@@ -70,12 +70,11 @@ class Plan:
         self._tensorboard = (
             None if tensorboard is None else tensorboard_events.log_folder(tensorboard)
         )
-        metrics = checked_metrics(metrics, taken=grid)
+        metrics = checked_metrics(metrics, taken=[*grid, *TRIAL_COLUMNS * bool(search)])
         named = None if rankers is None else ranker_factories(rankers)
         by_label = {one.label: one for one in conditions(keywords, grid)}
         factories, playing = line_up(named, list(by_label.values()))
-        self._factories = {one.label: one.make for one in factories}
-        self._workers = Workers(self._factories, metrics, by_label, jobs, scheduler)
+        self._workers = Workers(factories, metrics, by_label, jobs, scheduler)
         self._progress = progress
         self._check = (
             ReplayCheck(self._workers, progress) if _checks.flag("verify", verify) else None
@@ -83,19 +82,19 @@ class Plan:
 
         self._pairs = [(label, ranker) for label, own in playing.items() for ranker in own]
         self._searches = [
-            tuning.Search(label, ranker, self._factories[ranker], search.seeds)
+            tuning.Search(label, ranker, factories[ranker], search.seeds)
             for label, ranker in self._pairs
-            if search and has_search_space(self._factories[ranker])
+            if search and has_search_space(factories[ranker])
         ]
         trial_seeds = search.seeds * search.trials if search else []
         count = len(self._pairs) * len(reported) + len(self._searches) * len(trial_seeds)
         _checks.whole_number("scenarios × rankers × seeds", count, 1, MAX_RUNS)
         keys = [(*pair, seed) for pair in self._pairs for seed in reported]
-        keys += [(*one.study, seed) for one in self._searches for seed in trial_seeds]
+        keys += [(*one.pair, seed) for one in self._searches for seed in trial_seeds]
         self._processes = self._workers.processes(keys)
-        everyone = list(self._factories)
+        everyone = list(factories)
         # Describing a world compiles code on a first run, which leaves time to start the workers.
-        with workers_importing(play.__module__, self._processes):
+        with workers_importing(tuning.__name__, self._processes):
             records = {
                 label: by_label[label].record(reported[0], None if own == everyone else own)
                 for label, own in playing.items()
@@ -141,7 +140,7 @@ class Plan:
                 own: dict[tuple[str, str], list[Run]] = {pair: [] for pair in self._pairs}
                 for run in self._runs:
                     own[run.condition, run.ranker].append(run)
-                missing = [search.missing(batch, own[search.study]) for search in self._searches]
+                missing = [search.missing(batch, own[search.pair]) for search in self._searches]
                 self._keep((run for _, failed in missing for run in failed), advance)
                 self._play([one for requests, _ in missing for one in requests], advance)
 
@@ -149,29 +148,28 @@ class Plan:
         chosen = self._chosen_settings()
         reported = [run for run in self._runs if run.trial is None]
         # A trial that had failed or was damaged has been played again, and may now be the best.
-        outdated = {run.key for run in reported if run.tuned != chosen[run.key[:2]].tuned}
+        outdated = {run.key for run in reported if run.tuned != chosen.get(run.key[:2])}
         if self._folder is not None:
             for key in outdated:
                 run_path(self._folder, key).unlink()
         self._runs = [run for run in self._runs if run.key not in outdated]
         keys, held = self.manifest.run_keys(), {run.key for run in reported} - outdated
-        if waiting := [chosen[key[:2]]._replace(key=key) for key in keys if key not in held]:
+        if waiting := [Request(key, None, chosen.get(key[:2])) for key in keys if key not in held]:
             title = f"Resuming after {counted(len(held), 'run')}" if held else "Runs"
             with progress_bar(
                 title, len(keys), completed=len(held), show=self._progress
             ) as advance:
                 self._play(waiting, advance)
 
-    def _chosen_settings(self) -> dict[tuple[str, str], Request]:
-        """How to play each ranker in each condition, at any seed."""
+    def _chosen_settings(self) -> dict[tuple[str, str], Tuned]:
+        """By condition and ranker; empty without tuning."""
         if self.manifest.tuning is None:
-            return {pair: Request((*pair, 0)) for pair in self._pairs}
-        trials, chosen = finished_trials(self._runs, self.manifest.tuning.seeds), {}
-        for pair in self._pairs:
-            factory = self._factories[pair[1]]
-            tuned = tuning.conclusion(factory, trials.get(pair, []))
-            chosen[pair] = Request((*pair, 0), tuning.settings_of(factory, tuned), None, tuned)
-        return chosen
+            return {}
+        trials = finished_trials(self._runs, self.manifest.tuning.seeds)
+        return {
+            pair: tuning.conclusion(self._workers.factories[pair[1]], trials.get(pair, []))
+            for pair in self._pairs
+        }
 
     def _play(self, requests: list[Request], advance: Callable[[], None]) -> None:
         # A pool of another size would have to be started anew.

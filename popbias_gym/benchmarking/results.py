@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 Labels = str | Iterable[str]
 
+TRIAL_COLUMNS = ("trial", "chosen", "settings")
+
 
 class Results:
     """The outcome of `benchmark` or `sweep`, or of `Results.load`.
@@ -178,7 +180,7 @@ class Results:
                 }
                 for trial in group.trials
             ]
-        columns = [*self._keys, "trial", "chosen", "settings", *self._metrics, "seconds", "error"]
+        columns = [*self._keys, *TRIAL_COLUMNS, *self._metrics, "seconds", "error"]
         return pd.DataFrame(rows, columns=list(dict.fromkeys(columns)))
 
     @property

@@ -49,6 +49,14 @@ class Tuned(TypedDict):
     note: str
 
 
+class Request(NamedTuple):
+    """A run to play. The fields are as in `Run`."""
+
+    key: Key
+    trial: int | None = None
+    tuned: Tuned | None = None
+
+
 class Job(NamedTuple):
     """All that a worker needs for one run. `key` is its condition, ranker and seed."""
 

@@ -17,12 +17,12 @@ import numpy as np
 
 from popbias_gym import _checks
 from popbias_gym.benchmarking.folder.manifest import TuningRecord, package_versions
-from popbias_gym.benchmarking.runs import Run, Tuned, described_failure
+from popbias_gym.benchmarking.runs import Request, Run, Tuned, described_failure
 from popbias_gym.benchmarking.trials import Trial, best_trial, finished_trials
-from popbias_gym.benchmarking.workers import Request
 from popbias_gym.ranking import factories
 from popbias_gym.ranking.episode import RankerError
 from popbias_gym.ranking.factories import Factory, Settings
+from popbias_gym.ranking.ranker import Ranker
 
 DEFAULT_SEEDS = 2
 MAX_TRIALS = 1_000
@@ -65,7 +65,7 @@ class Search:
     """The tuning of one ranker in one condition, each by its label."""
 
     def __init__(self, condition: str, ranker: str, factory: Factory, seeds: Sequence[int]) -> None:
-        self.study, self._factory, self._seeds = (condition, ranker), factory, seeds
+        self.pair, self._factory, self._seeds = (condition, ranker), factory, seeds
 
     def missing(self, batch: range, runs: Sequence[Run]) -> tuple[list[Request], list[Run]]:
         """The runs of a batch that are not among `runs`, which are this search's own so far.
@@ -73,19 +73,16 @@ class Search:
         Returns:
             Those to play, and as failed runs those of a trial in which `suggest` raised.
         """
-        trials = finished_trials(runs, self._seeds).get(self.study, [])
+        trials = finished_trials(runs, self._seeds).get(self.pair, [])
         earlier = [trial for trial in trials if trial.number < batch.start]
         requests: list[Request] = []
         failed: list[Run] = []
         for number in sorted(set(batch) - {trial.number for trial in trials}):
             begun = {run.seed: run.tuned for run in runs if run.trial == number}
-            keys = [(*self.study, seed) for seed in self._seeds if seed not in begun]
+            keys = [(*self.pair, seed) for seed in self._seeds if seed not in begun]
             try:
-                if tuned := next(iter(begun.values()), None if number else _DEFAULTS):
-                    settings = settings_of(self._factory, tuned)
-                else:
-                    settings, tuned = self._sample(number, earlier)
-                requests += [Request(key, settings, number, tuned) for key in keys]
+                tuned = next(iter(begun.values()), None) or self._sample(number, earlier)
+                requests += [Request(key, number, tuned) for key in keys]
             except Exception as error:
                 cause = RankerError.from_exception(0, error).cause
                 facts: dict[str, Any] = {"trial": number, "tuned": _DEFAULTS}
@@ -93,12 +90,14 @@ class Search:
                 failed += [Run(*key, "", package_versions(), **facts) for key in keys]
         return requests, failed
 
-    def _sample(self, number: int, earlier: Sequence[Trial]) -> tuple[Settings, Tuned]:
+    def _sample(self, number: int, earlier: Sequence[Trial]) -> Tuned:
+        if number == 0:
+            return _DEFAULTS
         published = getattr(factories.innermost(self._factory), "_second_trial", None)
         if number == 1 and published:
             with suppress(Exception):  # A subclass may have another search space.
                 parameters = factories.default_settings(self._factory) | published()
-                return replayed(self._factory, parameters)
+                return replayed(self._factory, parameters)[1]
         with _quiet_optuna() as optuna:
             sampler = optuna.samplers.TPESampler(
                 n_startup_trials=1,
@@ -111,7 +110,7 @@ class Search:
                 tuned = trial.tuned if trial.number else self._defaults_as_trial()
                 if tuned is not None and tuned["parameters"]:
                     study.add_trial(_frozen(optuna, tuned, trial))
-            return _suggested(optuna, self._factory, study.ask())
+            return _suggested(optuna, self._factory, study.ask())[1]
 
     def _defaults_as_trial(self) -> Tuned | None:
         """The defaults as a point of the search space, so that the sampler can search near them."""
@@ -132,9 +131,14 @@ def replayed(factory: Factory, parameters: Mapping[str, Any]) -> tuple[Settings,
     return found
 
 
-def settings_of(factory: Factory, tuned: Tuned | None) -> Settings:
-    """The keywords of a run that was played earlier. Its record holds only their plain form."""
-    return replayed(factory, tuned["parameters"])[0] if tuned and tuned["settings"] else {}
+def tuned_ranker(factory: Factory, tuned: Tuned | None) -> Ranker:
+    """A ranker with a trial's settings, or with its defaults.
+
+    The settings are made anew where the run is played. They may be objects, which runs must not
+    share and a worker may be unable to import.
+    """
+    settings = replayed(factory, tuned["parameters"])[0] if tuned and tuned["settings"] else {}
+    return factory(**settings)
 
 
 def is_in_space(factory: Factory, tuned: Tuned) -> bool:
@@ -163,8 +167,27 @@ def conclusion(factory: Factory, trials: Sequence[Trial]) -> Tuned:
     return {**(best.tuned if best else _DEFAULTS), "note": note}
 
 
+class _AnyChoiceTrial:
+    """An Optuna trial whose choices may be any objects, such as tuples. Optuna is given text."""
+
+    def __init__(self, trial: Any) -> None:
+        self._trial = trial
+
+    def __getattr__(self, attribute: str) -> Any:
+        return getattr(self._trial, attribute)
+
+    def suggest_categorical(self, name: str, choices: Sequence[Any]) -> Any:
+        plain, objects = list(choices), {}
+        for index, choice in enumerate(choices):
+            if not isinstance(choice, str | int | float | None):
+                plain[index] = f"#{index + 1} {json.dumps(choice, default=_plain)}"
+                objects[plain[index]] = choice
+        chosen = self._trial.suggest_categorical(name, plain)
+        return objects.get(chosen, chosen)
+
+
 def _suggested(optuna: Any, factory: Factory, trial: Any) -> tuple[Settings, Tuned]:
-    settings = factories.suggested_settings(factory, trial)
+    settings = factories.suggested_settings(factory, _AnyChoiceTrial(trial))
     space = {
         name: optuna.distributions.distribution_to_json(distribution)
         for name, distribution in trial.distributions.items()

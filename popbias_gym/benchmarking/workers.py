@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 from popbias_gym.benchmarking.conditions import Condition
 from popbias_gym.benchmarking.metrics.custom import Metric
 from popbias_gym.benchmarking.precompiling import can_precompile, precompile
-from popbias_gym.benchmarking.runs import Job, Key, Run, Tuned, play
+from popbias_gym.benchmarking.runs import Job, Key, Request, Run, play
+from popbias_gym.benchmarking.tuning import tuned_ranker
 from popbias_gym.parallel.job_map import as_finished, process_count, usable_cores
 from popbias_gym.parallel.pickling import packed
 from popbias_gym.ranking.factories import Factory
@@ -19,19 +20,10 @@ from popbias_gym.ranking.factories import Factory
 _ROUNDS_PER_WORKER = 25_000
 
 
-class Request(NamedTuple):
-    """A run to play, with keywords for its ranker's factory. The rest is as in `Run`."""
-
-    key: Key
-    settings: Mapping[str, Any] = {}
-    trial: int | None = None
-    tuned: Tuned | None = None
-
-
 class _Code(NamedTuple):
-    """What runs call: each ranker's factory, the user's metrics, and each condition's dynamics."""
+    """What runs call: each ranker's `tuned_ranker`, the user's metrics, and each dynamics."""
 
-    factories: Mapping[str, Factory]
+    rankers: Mapping[str, Factory]
     metrics: Mapping[str, Metric]
     dynamics: Mapping[str, Callable[[], Any]]
 
@@ -53,8 +45,9 @@ class Workers:
         scheduler: str | None,
     ) -> None:
         dynamics = {label: one.dynamics.make for label, one in conditions.items() if one.dynamics}
+        rankers = {label: partial(tuned_ranker, make) for label, make in factories.items()}
         self.factories, self._conditions = factories, conditions
-        self._code = _Code(factories, metrics, dynamics)
+        self._code = _Code(rankers, metrics, dynamics)
         self._jobs, self._scheduler = None if jobs is None else process_count(jobs), scheduler
         if scheduler is not None and jobs not in (None, 1):
             raise ValueError("jobs cannot take effect with a scheduler, whose workers do the runs")
@@ -66,9 +59,10 @@ class Workers:
         Raises:
             ValueError: Workers were asked for, and a ranker or a metric cannot be sent to them.
         """
+        if self._jobs == 1 and self._scheduler is None:
+            return 1
         if self._jobs is not None or self._scheduler is not None:
-            if self._scheduler is not None or self._jobs != 1:
-                _ = self._packed
+            _ = self._packed
             return max(1, min(self._jobs or 1, len(keys)))
         rounds = sum(self._conditions[label].reference.horizon for label, _, _ in keys)
         count = min(usable_cores(), len(keys), rounds // _ROUNDS_PER_WORKER)
@@ -81,7 +75,7 @@ class Workers:
         """Yield each run as it finishes. Closing the generator stops the rest."""
         if not requests:
             return
-        tasks = self._tasks(list(requests), processes)
+        tasks = self._tasks(requests, processes)
         with closing(as_finished(operator.call, tasks, processes, self._scheduler)) as finished:
             for run in finished:
                 if run is None:
@@ -92,14 +86,16 @@ class Workers:
     @cached_property
     def _packed(self) -> _Code:
         """The code in the form that other processes need."""
-        factories, metrics, dynamics = self._code
+        rankers, metrics, dynamics = self._code
         return _Code(
-            {label: packed(f"ranker {label!r}", make) for label, make in factories.items()},
+            {label: packed(f"ranker {label!r}", make) for label, make in rankers.items()},
             {name: packed(f"metric {name!r}", metric) for name, metric in metrics.items()},
             {label: packed("the dynamics", make) for label, make in dynamics.items()},
         )
 
-    def _tasks(self, waiting: list[Request], processes: int) -> Iterator[Callable[[], Run | None]]:
+    def _tasks(
+        self, waiting: Sequence[Request], processes: int
+    ) -> Iterator[Callable[[], Run | None]]:
         """Each run. With several processes, one first compiles the learners, and returns None."""
         is_sent = processes > 1 or self._scheduler is not None
         problem, started = next(iter(self._conditions.values())).problem, set()
@@ -120,16 +116,14 @@ class Workers:
 
     def _as_jobs(self, requests: list[Request], is_sent: bool) -> Iterator[Job]:
         """World by world, so that each is made once, and what has finished is always paired."""
-        factories, metrics, dynamics = self._packed if is_sent else self._code
+        rankers, metrics, dynamics = self._packed if is_sent else self._code
         by_world: dict[tuple[str, int], list[Request]] = {}
         for request in requests:
             by_world.setdefault((request.key[0], request.key[2]), []).append(request)
         for (label, seed), own in by_world.items():
             condition = self._conditions[label]
-            world, options = (
-                condition.world(seed),
-                {**condition.play, "dynamics": dynamics.get(label)},
-            )
-            for key, settings, trial, tuned in own:
-                make = partial(factories[key[1]], **settings)
+            world = condition.world(seed)
+            options = {**condition.play, "dynamics": dynamics.get(label)}
+            for key, trial, tuned in own:
+                make = partial(rankers[key[1]], tuned)
                 yield Job(key, make, world, options, metrics, trial, tuned)

@@ -177,9 +177,52 @@ def test_what_the_user_has_fixed_stays_fixed():
     assert "given as an instance" in results.summary.note[2]
 
 
+OBJECTS = """
+import numpy as np
+from popbias_gym import Ranker
+
+class Clock:
+    def __init__(self, start):
+        self.ticks = start
+
+class Mine(Ranker):
+    def __init__(self, steps=(0, 1, 2), clock=None):
+        self.steps, self.clock = steps, clock or Clock(0)
+
+    def rank(self, context):
+        self.clock.ticks += 1
+        return (np.array(self.steps) + self.clock.ticks // 7) % 20
+
+    @classmethod
+    def suggest(cls, trial):
+        steps = trial.suggest_categorical("steps", [(0, 2, 4), (1, 5, 9), (3, 2, 1)])
+        return {"steps": steps, "clock": Clock(trial.suggest_int("start", 0, 99))}
+"""
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_choices_and_settings_may_be_objects_which_no_two_runs_share(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "mine.py").write_text(OBJECTS)
+    run = partial(benchmark, f"{tmp_path}/mine.py:Mine", tune=8)
+    one, two = run(out=tmp_path / "out"), run(jobs=2)
+    assert one.tuning.error.tolist() == [""] * 8
+    assert one.tuning.settings[1]["steps"] in ([0, 2, 4], [1, 5, 9], [3, 2, 1])
+    assert untimed(one.tuning).equals(untimed(two.tuning))
+    assert untimed(one.runs).equals(untimed(two.runs))
+    assert run(out=tmp_path / "out", seeds=3).runs[:2].equals(one.runs)
+
+
 def test_each_swept_setting_is_tuned_apart():
     results = popbias_gym.sweep(Noisy, {"popularity_cap": [1, 3]}, tune=3, **benchmark.keywords)
     assert results.tuning.query("chosen").popularity_cap.tolist() == [1, 3]
+
+
+def test_a_metric_cannot_take_a_column_of_the_trials():
+    metrics = {"chosen": lambda run: run.selected.sum()}
+    with pytest.raises(ValueError, match="needs the column 'chosen'"):
+        benchmark(Noisy, tune=2, metrics=metrics)
+    assert "chosen" in benchmark(Noisy, metrics=metrics).runs
 
 
 def test_the_report_and_the_folder_give_the_settings(tmp_path):

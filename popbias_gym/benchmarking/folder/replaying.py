@@ -6,14 +6,14 @@ to those change nothing that it does.
 
 import math
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import closing
 from pathlib import Path
 
 from popbias_gym.benchmarking import tuning
 from popbias_gym.benchmarking.folder.file_names import RUNS, ranker_folder
-from popbias_gym.benchmarking.runs import Run
-from popbias_gym.benchmarking.workers import Request, Workers
+from popbias_gym.benchmarking.runs import Request, Run
+from popbias_gym.benchmarking.workers import Workers
 from popbias_gym.parallel.progress import progress_bar
 
 # Allows for sums that another release or processor takes in another order.
@@ -29,12 +29,12 @@ class ReplayCheck:
         self._workers, self._progress = workers, progress
         self._played: dict[tuple[str, int], Run] = {}
 
-    def changes(self, folder: Path, runs: Sequence[Run]) -> list[str]:
-        """A sentence for each ranker and metric that no longer gives what `runs` hold.
+    def changes(self, folder: Path, finished: Sequence[Run]) -> list[str]:
+        """A sentence for each ranker and metric that no longer gives its `finished` runs.
 
         One that does not even agree with itself is warned of instead.
         """
-        factories, finished = self._workers.factories, [run for run in runs if not run.failure]
+        factories = self._workers.factories
         redefined = dict.fromkeys(
             run.ranker
             for run in finished
@@ -46,17 +46,17 @@ class ReplayCheck:
             if run.ranker not in redefined:
                 samples.setdefault(run.ranker, run)
         first = self._play(samples.values(), attempt=1)
-        suspects = [run for run in samples.values() if _differences(run, first[run.ranker])]
-        second = self._play(suspects, attempt=2)
-        for run in suspects:
-            found += _verdict(folder, run, first[run.ranker], second[run.ranker])
+        mismatched = [run for run in samples.values() if _differences(run, first[run.ranker])]
+        second = self._play(mismatched, attempt=2)
+        for run in mismatched:
+            found += _explain_mismatch(folder, run, first[run.ranker], second[run.ranker])
         return list(dict.fromkeys(found))
 
-    def _play(self, stored: Iterable[Run], attempt: int) -> dict[str, Run]:
+    def _play(self, stored: Collection[Run], attempt: int) -> dict[str, Run]:
         """The same runs afresh, by ranker."""
         names = {run.ranker: (repr((run.key, run.tuned)), attempt) for run in stored}
         requests = [
-            Request(run.key, tuning.settings_of(self._workers.factories[run.ranker], run.tuned))
+            Request(run.key, tuned=run.tuned)
             for run in stored
             if names[run.ranker] not in self._played
         ]
@@ -86,10 +86,10 @@ def _differences(old: Run, new: Run) -> list[str]:
     ]
 
 
-def _verdict(folder: Path, stored: Run, first: Run, second: Run) -> list[str]:
-    changed, unsteady = _differences(stored, first), _differences(first, second)
-    if set(unsteady) - set(first.own_metrics):
-        _warn_of_chance(f"ranker {stored.ranker!r}", "; have it draw from self.rng")
+def _explain_mismatch(folder: Path, stored: Run, first: Run, second: Run) -> list[str]:
+    changed, unrepeatable = _differences(stored, first), _differences(first, second)
+    if set(unrepeatable) - set(first.own_metrics):
+        _warn_unrepeatable(f"ranker {stored.ranker!r}", "; have it draw from self.rng")
         return []
     where = f"at seed {stored.seed} on {stored.condition}"
     if first.failure:
@@ -104,12 +104,12 @@ def _verdict(folder: Path, stored: Run, first: Run, second: Run) -> list[str]:
 
     if built_in := [name for name in changed if name not in stored.own_metrics]:
         return [_ranker_change(folder, stored.ranker, change(built_in[0]))]
-    for name in unsteady:
-        _warn_of_chance(f"metric {name!r}", "")
+    for name in unrepeatable:
+        _warn_unrepeatable(f"metric {name!r}", "")
     return [
         f"metric {name!r} has changed; to run it afresh here, delete {folder / RUNS}"
         for name in changed
-        if name not in unsteady
+        if name not in unrepeatable
     ]
 
 
@@ -118,7 +118,7 @@ def _ranker_change(folder: Path, label: str, how: str) -> str:
     return f"ranker {label!r} has changed: {how}; to run it afresh here, delete {stale}"
 
 
-def _warn_of_chance(what: str, advice: str) -> None:
+def _warn_unrepeatable(what: str, advice: str) -> None:
     warnings.warn(
         f"{what} does not repeat at one seed, so its stored runs are kept unchecked{advice}",
         stacklevel=1,
