@@ -66,7 +66,7 @@ class Correction(Recommender):
         for shared in ("rng", "problem", "world", "needs_world", "_predictor"):
             if hasattr(recommender, shared):
                 setattr(self, shared, getattr(recommender, shared))
-        self._forget()
+        self._clear()
 
     def check_problem(self, problem: Problem) -> None:
         self.recommender.check_problem(problem)
@@ -77,7 +77,7 @@ class Correction(Recommender):
         if self.needs_world:
             self.recommender.world = self.world
         self.recommender.reset(problem, rng)
-        self._forget()
+        self._clear()
 
     def warm_start(self, history: History) -> None:
         self.recommender.warm_start(history)
@@ -98,10 +98,10 @@ class Correction(Recommender):
         low, high = _finite_range(scores)
         if low < 0 or high > 1:
             scores = _unit_scaled(scores)
-        news = self.current_log(self._n_read)
-        self._n_read += len(news)
+        new_rows = self.current_log(self._n_read)
+        self._n_read += len(new_rows)
         for correction in self._chain:
-            correction._read(news)
+            correction._read(new_rows)
             scores = correction._correct(scores, user, self._chain)
         return scores
 
@@ -116,13 +116,13 @@ class Correction(Recommender):
     def _writer(self) -> LogWriter:
         return self.recommender._writer()
 
-    def _forget(self) -> None:
+    def _clear(self) -> None:
         self._n_read = 0
 
     def _refit(self, log: Log) -> None:
         """Take in the whole log, when the recommender has been fitted to it."""
 
-    def _read(self, news: Log) -> None:
+    def _read(self, new_rows: Log) -> None:
         """Take in the rows added since the last call."""
 
     def _correct(self, scores: FloatArray, user: int, chain: list["Correction"]) -> FloatArray:
@@ -153,14 +153,14 @@ class DScale(Correction):
     def _default_settings() -> dict[str, Any]:
         return {"exponent": 0.2}
 
-    def _forget(self) -> None:
-        super()._forget()
+    def _clear(self) -> None:
+        super()._clear()
         self._counts = np.empty(0)
 
-    def _read(self, news: Log) -> None:
+    def _read(self, new_rows: Log) -> None:
         if not len(self._counts):
-            self._counts = np.zeros(news.n_items, np.float32)
-        np.add.at(self._counts, news.item[news.selected], 1)
+            self._counts = np.zeros(new_rows.n_items, np.float32)
+        np.add.at(self._counts, new_rows.item[new_rows.selected], 1)
 
     def _correct(self, scores: FloatArray, user: int, chain: list[Correction]) -> FloatArray:
         with_fpc = any(isinstance(other, FPC) for other in chain)
@@ -192,26 +192,26 @@ class FPC(Correction):
         """The search space for tuning."""
         return {"strength": trial.suggest_float("strength", 0.01, 1, log=True)}
 
-    def _forget(self) -> None:
-        super()._forget()
+    def _clear(self) -> None:
+        super()._clear()
         self._passed_over = PassedOver(self.strength)
 
-    def _read(self, news: Log) -> None:
-        self._passed_over.add(news)
+    def _read(self, new_rows: Log) -> None:
+        self._passed_over.add(new_rows)
 
     def _correct(self, scores: FloatArray, user: int, chain: list[Correction]) -> FloatArray:
-        items, overlooked = self._passed_over.of_user(user)
-        corrected = 1 - (1 - scores[items]) / np.maximum(overlooked, _TINY)
+        items, unexamined = self._passed_over.of_user(user)
+        corrected = 1 - (1 - scores[items]) / np.maximum(unexamined, _TINY)
         # An item that was surely seen goes to the back, even at a score of 1, which gives 0 / 0.
-        scores[items] = np.where(overlooked > 0, corrected, scores[items] - 1 / _TINY)
+        scores[items] = np.where(unexamined > 0, corrected, scores[items] - 1 / _TINY)
         return scores
 
 
 class _GroupCorrection(Correction):
     """A correction that divides the items into head and tail at each fit."""
 
-    def _forget(self) -> None:
-        super()._forget()
+    def _clear(self) -> None:
+        super()._clear()
         self._tie_order = np.empty(0, np.int64)
 
     def _refit(self, log: Log) -> None:
@@ -246,14 +246,14 @@ class FairCo(_GroupCorrection):
         super()._refit(log)
         self._members = np.array([self._head, ~self._head], np.float64)
 
-    def _forget(self) -> None:
-        super()._forget()
+    def _clear(self) -> None:
+        super()._clear()
         self._exposure, self._summed_scores, self._n_scored = np.empty(0), np.empty(0), 0
 
-    def _read(self, news: Log) -> None:
+    def _read(self, new_rows: Log) -> None:
         if not len(self._exposure):
-            self._exposure, self._summed_scores = np.zeros((2, news.n_items))
-        np.add.at(self._exposure, news.item, news.examination.astype(np.float64))
+            self._exposure, self._summed_scores = np.zeros((2, new_rows.n_items))
+        np.add.at(self._exposure, new_rows.item, new_rows.examination.astype(np.float64))
 
     def _correct(self, scores: FloatArray, user: int, chain: list[Correction]) -> FloatArray:
         self._summed_scores += scores.clip(0, 1)

@@ -10,7 +10,7 @@ from agents.recommenders.unselected import Negatives
 from popbias_gym import Log, Problem, Recommender, _checks
 from popbias_gym._checks import FeatureArray, FlagArray, IntArray
 
-_INITIAL_SPREAD = 0.03
+_INITIAL_SD = 0.03
 # The most selections in an epoch of a continued fit is the larger of these: a number, and one for
 # each user and item. Without a limit, a run's time would grow with the square of its rounds.
 _EPOCH_SIZE, _EPOCH_SIZE_EACH = 5_000, 3
@@ -101,7 +101,7 @@ class FactorRecommender(Recommender):
         return cls.training._asdict()
 
     @staticmethod
-    def _second_trial() -> dict[str, Any]:
+    def _published_settings() -> dict[str, Any]:
         """The form in which these methods were published, which few random trials come near."""
         return {
             "factors": 100,
@@ -146,7 +146,7 @@ class FactorRecommender(Recommender):
 
     def _initialise(self, log: Log) -> None:
         rank = self.training.factors
-        self._factors = Factors(log.n_users, log.n_items, rank, _INITIAL_SPREAD, self.rng)
+        self._factors = Factors(log.n_users, log.n_items, rank, _INITIAL_SD, self.rng)
         self._item_bias, self._common_bias = Adam(np.zeros(log.n_items)), Adam(np.zeros(1))
 
     def _logits(self, users: IntArray, items: IntArray) -> FeatureArray:

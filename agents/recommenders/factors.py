@@ -6,7 +6,7 @@ from popbias_gym import _checks
 from popbias_gym._checks import FeatureArray, IntArray
 from popbias_gym._kernel import reordering_kernel
 
-_FIRST_DECAY, _SECOND_DECAY, _EPSILON = np.float32(0.9), np.float32(0.999), np.float32(1e-8)
+_BETA_1, _BETA_2, _EPSILON = np.float32(0.9), np.float32(0.999), np.float32(1e-8)
 # Smaller weights and moments are set to 0, as arithmetic on subnormal numbers is many times slower.
 _NEGLIGIBLE = np.float32(1e-15)
 
@@ -22,25 +22,24 @@ class Adam:
     def step(self, learning_rate: float, batch_size: int, penalty: float) -> None:
         """Descend the batch's mean loss plus penalty / 2 × the squared weights."""
         self._steps += 1
-        unbiased = (1 - _SECOND_DECAY**self._steps) ** 0.5 / (1 - _FIRST_DECAY**self._steps)
+        bias_correction = (1 - _BETA_2**self._steps) ** 0.5 / (1 - _BETA_1**self._steps)
         weights, gradient, mean, square = (
             array.reshape(-1) for array in (self.weights, self.gradient, self._mean, self._square)
         )
-        numbers = np.array([learning_rate * unbiased, 1 / batch_size, penalty], np.float32)
+        numbers = np.array([learning_rate * bias_correction, 1 / batch_size, penalty], np.float32)
         _descend(weights, gradient, mean, square, *numbers)
 
 
 class Factors:
-    """A vector for each user and item, drawn with standard deviation `spread`."""
+    """A vector for each user and item, drawn with standard deviation `sd`."""
 
     def __init__(
-        self, n_users: int, n_items: int, rank: int, spread: float, rng: np.random.Generator
+        self, n_users: int, n_items: int, rank: int, sd: float, rng: np.random.Generator
     ) -> None:
         self.shape = n_users, n_items
         _checks.fits_in_memory("(users + items) × factors", (n_users + n_items) * rank)
         self.users, self.items = (
-            Adam(spread * rng.standard_normal((size, rank), np.float32))
-            for size in (n_users, n_items)
+            Adam(sd * rng.standard_normal((size, rank), np.float32)) for size in (n_users, n_items)
         )
 
     def of_user(self, user: int) -> FeatureArray:
@@ -104,8 +103,8 @@ def _descend(
     for k in range(len(weights)):
         slope = scale * gradient[k] + penalty * weights[k]
         slope = slope if abs(slope) > _NEGLIGIBLE else zero
-        first = _FIRST_DECAY * mean[k] + (one - _FIRST_DECAY) * slope
-        second = _SECOND_DECAY * square[k] + (one - _SECOND_DECAY) * slope * slope
+        first = _BETA_1 * mean[k] + (one - _BETA_1) * slope
+        second = _BETA_2 * square[k] + (one - _BETA_2) * slope * slope
         mean[k] = first if abs(first) > _NEGLIGIBLE else zero
         square[k] = max(second, _NEGLIGIBLE * _NEGLIGIBLE)
         weights[k] -= rate * mean[k] / (np.sqrt(second) + _EPSILON)

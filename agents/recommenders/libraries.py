@@ -204,16 +204,14 @@ class Cornac(LibraryRecommender):
         models = dict(inspect.getmembers(_library("cornac.models"), inspect.isclass))
         model_class = models[_checks.one_of("Cornac model", name, models)]
         parameters = inspect.signature(model_class).parameters
-        settings = {"verbose": False, "seed": 0}
-        return _NamedModel(
-            cls, model_class, {k: v for k, v in settings.items() if k in parameters}
-        )()
+        settings = {k: v for k, v in {"verbose": False, "seed": 0}.items() if k in parameters}
+        return _NamedModel(cls, model_class, settings)()
 
     def _train(self, model: Any, log: Log, seed: int) -> None:
         users, items = log.selections.nonzero()
         ratings = dict.fromkeys(zip(users.tolist(), items.tolist(), strict=True), 1.0)
         if _predicts_ratings(model) if self.zeros is None else self.zeros:
-            rows, items = negative_rows(log, ~log.selected & (log.examination > 0), self.rng)
+            rows, items = negative_rows(log, self.rng)
             for pair in zip(log.user[rows].tolist(), items.tolist(), strict=True):
                 ratings.setdefault(pair, 0.0)
         # Cornac expects every user and item to have a rating, and numbers them itself.

@@ -4,14 +4,14 @@ import numpy as np
 
 from agents.recommenders.factor_recommender import FactorRecommender, Training
 from agents.recommenders.factors import sigmoid
-from agents.recommenders.unselected import Negatives
+from agents.recommenders.unselected import Negatives, passed_over
 from popbias_gym import Log
 from popbias_gym._checks import FeatureArray, FlagArray, FloatArray, IntArray
 
 # A label above 1 would drive its prediction up without end, so the loss is flat beyond this.
-_SUREST = 0.999
+_MAX_PREDICTION = 0.999
 # The least propensity that a label is divided by, which bounds the variance.
-_LEAST_PROPENSITY = 0.01
+_MIN_PROPENSITY = 0.01
 
 
 class MF(FactorRecommender):
@@ -37,10 +37,10 @@ class MF(FactorRecommender):
         users, items = log.user[selected], log.item[selected]
         other_users, other_items = negatives.for_anyone(users, self.training.negatives)
         users, items = np.append(users, other_users), np.append(items, other_items)
-        labels = 1 / np.maximum(self._propensities(log, selected), _LEAST_PROPENSITY)
+        labels = 1 / np.maximum(self._propensities(log, selected), _MIN_PROPENSITY)
         slopes = sigmoid(self._logits(users, items))
         positive = slopes[: len(selected)]
-        positive[:] = (positive - labels) * (positive < _SUREST)
+        positive[:] = (positive - labels) * (positive < _MAX_PREDICTION)
         self._add_gradient(users, items, slopes)
         return len(users)
 
@@ -51,7 +51,7 @@ class IPSMF(MF):
     training = Training(regularisation=5.0)
 
     def _passed_over(self, log: Log) -> FlagArray:
-        return ~log.selected & (log.examination > 0)
+        return passed_over(log)
 
     def _propensities(self, log: Log, rows: IntArray) -> FeatureArray:
         return log.examination[rows]

@@ -12,9 +12,9 @@ from popbias_gym._checks import FeatureArray, IntArray
 
 _FIRST_SWEEPS = 5
 # Stands for a chance of 0 under a logarithm.
-_NEVER = 1e-9
+_MIN_CHANCE = 1e-9
 # Attraction varies between pairs, so the typical pair's logit lies this far below the mean rate's.
-_TYPICAL_SHORTFALL = 1.6
+_LOGIT_OFFSET = 1.6
 # So many users stand for all, when an item's audience is estimated.
 _AUDIENCE_SAMPLE = 200
 
@@ -28,7 +28,7 @@ class BayesianMF(Recommender):
 
     Args:
         env: As for `Recommender`, as are `refit_every` and `seed`.
-        factors: The number of tastes.
+        factors: The number of latent factors.
         sweeps: Updates of the posterior in each fit, which continues from the last.
         exploration: The size of the bonus; 0 for none.
         tail_lift: Scores are divided by the item's estimated audience to this power.
@@ -57,7 +57,7 @@ class BayesianMF(Recommender):
         self.exploration = _checks.number("exploration", exploration, 0, 10)
         self.tail_lift = _checks.number("tail_lift", tail_lift, 0, 2)
         self.fixed_likes = _checks.flag("fixed_likes", fixed_likes)
-        self._forget()
+        self._clear()
 
     @classmethod
     def suggest(cls, trial: Any) -> dict[str, Any]:
@@ -75,7 +75,7 @@ class BayesianMF(Recommender):
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         super().reset(problem, rng)
-        self._forget()
+        self._clear()
 
     def fit(self, log: Log) -> None:
         log.check_ids()
@@ -96,11 +96,11 @@ class BayesianMF(Recommender):
         if self._posterior is None:
             raise ValueError(f"{type(self).__name__} is not fitted; call fit(log) first")
         user = _checks.whole_number("user", user, 0, len(self._posterior.users.mean) - 1)
-        self._read_news()
+        self._read_new_rows()
         logits, moderation = self._posterior.logits(user)
         if self.fixed_likes:
-            items, overlooked = self._passed_over.of_user(user)
-            logits[items] += np.log(np.maximum(overlooked, _NEVER))
+            items, unexamined = self._passed_over.of_user(user)
+            logits[items] += np.log(np.maximum(unexamined, _MIN_CHANCE))
         self._served = user, logits, moderation
         attraction = sigmoid(logits + np.log(self._shape / self._rate))
         left = max(1 - self._writer().n_rounds / self.problem.horizon, 0)
@@ -108,8 +108,8 @@ class BayesianMF(Recommender):
         return attraction * bonus * self._lift
 
     def _prior(self, log: Log, evidence: Evidence) -> Posterior:
-        rate = (log.selected.sum() + 1) / ((1 - evidence.overlooked.clip(0)).sum() + 2)
-        logit = np.log(rate / max(1 - rate, 0.01)) - _TYPICAL_SHORTFALL
+        rate = (log.selected.sum() + 1) / ((1 - evidence.unexamined.clip(0)).sum() + 2)
+        logit = np.log(rate / max(1 - rate, 0.01)) - _LOGIT_OFFSET
         return Posterior(log.n_users, log.n_items, self.factors, logit, self.rng)
 
     def _popularity(self, items: IntArray, counts: FeatureArray) -> FeatureArray:
@@ -119,34 +119,34 @@ class BayesianMF(Recommender):
     def _sweep(self, posterior: Posterior, evidence: Evidence) -> None:
         posterior.sweep(evidence, self._popularity(evidence.item, evidence.counts))
 
-    def _forget(self) -> None:
+    def _clear(self) -> None:
         self._posterior = self._served = None
         self._passed_over, self._n_read = PassedOver(), 0
 
-    def _read_news(self) -> None:
+    def _read_new_rows(self) -> None:
         """Set the last slate's selections against those that were expected of it."""
-        news = self.current_log(self._n_read)
-        self._n_read += len(news)
+        new_rows = self.current_log(self._n_read)
+        self._n_read += len(new_rows)
         if self.fixed_likes:
-            self._passed_over.add(news)
-        if self._served is not None and (news.user == self._served[0]).all():
-            (_, logits, moderation), items = self._served, news.item
-            shown = logits[items] + moderation[items] * self._popularity(items, news.count)
-            self._shape[items] += news.selected
-            self._rate[items] += news.examination * sigmoid(shown)
+            self._passed_over.add(new_rows)
+        if self._served is not None and (new_rows.user == self._served[0]).all():
+            (_, logits, moderation), items = self._served, new_rows.item
+            shown = logits[items] + moderation[items] * self._popularity(items, new_rows.count)
+            self._shape[items] += new_rows.selected
+            self._rate[items] += new_rows.examination * sigmoid(shown)
 
     def _evidence(self, log: Log) -> Evidence:
         from scipy.sparse import coo_matrix
 
-        rows, items = negative_rows(log, ~log.selected & (log.examination > 0), self.rng)
-        selected, overlooked = np.flatnonzero(log.selected), 1 - log.examination[rows]
-        overlooked = np.append(overlooked, np.full(len(selected), SELECTED, np.float32))
+        rows, items = negative_rows(log, self.rng)
+        selected, unexamined = np.flatnonzero(log.selected), 1 - log.examination[rows]
+        unexamined = np.append(unexamined, np.full(len(selected), SELECTED, np.float32))
         rows, items = np.append(rows, selected), np.append(items, log.item[selected])
         users = log.user[rows]
         if not self.fixed_likes:
-            return Evidence(users, items, overlooked, log.count[rows])
+            return Evidence(users, items, unexamined, log.count[rows])
         # A sparse matrix sums the logarithms of each pair's showings; a selection outweighs all.
-        terms = np.where(overlooked < 0, np.inf, np.log(np.maximum(overlooked, _NEVER)))
+        terms = np.where(unexamined < 0, np.inf, np.log(np.maximum(unexamined, _MIN_CHANCE)))
         pairs = coo_matrix((terms, (users, items))).tocsr().tocoo()
         users, items = pairs.row.astype(np.int64), pairs.col.astype(np.int64)
         merged = np.where(pairs.data > 0, SELECTED, np.exp(pairs.data))

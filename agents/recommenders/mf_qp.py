@@ -79,8 +79,8 @@ class QPMF(BayesianMF):
         precision, cap = self.ceiling_spread**-2, self.problem.popularity_cap
         # The common ceiling's step is taken with each item's own integrated out.
         shrinkage = precision / (precision + curvature)
-        pull = shrinkage @ (slope + curvature * (ceilings - self._common_ceiling))
-        step = pull / (shrinkage @ curvature + _DAMPING)
+        common_slope = shrinkage @ (slope + curvature * (ceilings - self._common_ceiling))
+        step = common_slope / (shrinkage @ curvature + _DAMPING)
         self._common_ceiling = float(np.clip(self._common_ceiling + step, 0, cap))
         slope -= precision * (ceilings - self._common_ceiling)
         self.ceilings = (ceilings + slope / (curvature + precision)).clip(0, cap).astype(np.float32)

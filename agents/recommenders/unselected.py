@@ -13,11 +13,14 @@ from popbias_gym._kernel import lean_kernel
 _ASSUMED_FOR_EACH_RATING = 5
 
 
-def negative_rows(
-    log: Log, flags: FlagArray, rng: np.random.Generator
-) -> tuple[IntArray, IntArray]:
-    """The flagged rows and their items, followed by those assumed for a ratings file's rows."""
-    rows, (rated, assumed) = np.flatnonzero(flags), _assumed_rows(log, rng)
+def passed_over(log: Log) -> FlagArray:
+    """Flags the rows that the user may have looked at, and did not select."""
+    return ~log.selected & (log.examination > 0)
+
+
+def negative_rows(log: Log, rng: np.random.Generator) -> tuple[IntArray, IntArray]:
+    """The rows `passed_over` and their items, then those assumed for a ratings file's rows."""
+    rows, (rated, assumed) = np.flatnonzero(passed_over(log)), _assumed_rows(log, rng)
     return np.append(rows, rated), np.append(log.item[rows], assumed)
 
 
@@ -28,7 +31,7 @@ def _assumed_rows(log: Log, rng: np.random.Generator) -> tuple[IntArray, IntArra
 
 @lean_kernel
 def _copy_flagged(users: IntArray, items: IntArray, flags: FlagArray, pairs: np.ndarray) -> None:
-    """In one pass, as a long log is read at every fit."""
+    """In one pass. At a million rows, NumPy's indexing would nearly double a fit's time."""
     size = 0
     for row in range(len(flags)):
         if flags[row]:
@@ -88,18 +91,18 @@ class PassedOver:
 
     def __init__(self, strength: float = 1.0) -> None:
         self._strength = strength
-        self._overlooked: dict[int, dict[int, float]] = {}
+        self._unexamined: dict[int, dict[int, float]] = {}
 
     def add(self, rows: Log) -> None:
         columns = (rows.user, rows.item, rows.selected, rows.examination)
         for user, item, selected, seen in zip(*(each.tolist() for each in columns), strict=True):
-            chances = self._overlooked.setdefault(user, {})
+            chances = self._unexamined.setdefault(user, {})
             chances[item] = (
                 1.0 if selected else chances.get(item, 1.0) * (1 - self._strength * seen)
             )
 
     def of_user(self, user: int) -> tuple[IntArray, FloatArray]:
         """The items shown to the user, and the chance that each was never looked at."""
-        chances = self._overlooked.get(user, {})
+        chances = self._unexamined.get(user, {})
         size = len(chances)
         return np.fromiter(chances, np.int64, size), np.fromiter(chances.values(), np.float64, size)

@@ -18,12 +18,12 @@ SELECTED = -1.0
 _MODERATION = np.float32(np.pi / 8)
 # The likelihood of an unselected pair is not log-concave; its curvature is kept above this multiple
 # of its squared slope.
-_LEAST_CURVATURE = np.float32(0.3)
+_MIN_CURVATURE = np.float32(0.3)
 # How far a mean moves to its update, and the weight of the data in the learnt prior's covariance.
 _STEP, _PRIOR_LEARNING = 0.9, 0.9
-# Prior variances of a user's bias, an item's bias, and the coordinate near 1 that carries each.
-_USER_BIAS, _ITEM_BIAS, _CARRIER = 0.1, 2.0, 0.03
-# The k-th taste starts with a prior variance of 1 / k^this.
+# Prior variances of a user's bias, an item's bias, and the coordinate near 1 that multiplies each.
+_USER_BIAS, _ITEM_BIAS, _CONSTANT = 0.1, 2.0, 0.03
+# The k-th factor starts with a prior variance of 1 / k^this.
 _DECAY = 0.6
 
 
@@ -31,13 +31,13 @@ class Evidence(NamedTuple):
     """What is known of some user-item pairs.
 
     Attributes:
-        overlooked: The chance that the user never looked at the item, or else `SELECTED`.
+        unexamined: The chance that the user never looked at the item, or else `SELECTED`.
         counts: The item's selections when it was shown; 0 where several showings are merged.
     """
 
     user: IntArray
     item: IntArray
-    overlooked: FeatureArray
+    unexamined: FeatureArray
     counts: FeatureArray
 
 
@@ -57,7 +57,7 @@ class Gaussians:
         self._upper = np.triu_indices(self.rank)
         self._prior_mean = mean
         self._prior_covariance = self._first_covariance = np.diag(variance)
-        # Equal means would never part.
+        # Random, to break the symmetry between factors.
         self.mean = mean + 0.3 * np.sqrt(variance) * rng.standard_normal((size, self.rank))
         self.covariance = np.tile(self._prior_covariance, (size, 1, 1))
         self._pack()
@@ -69,7 +69,7 @@ class Gaussians:
 
         Args:
             rows: Each pair's id on this side, and `columns` on the other.
-            of_pairs: `Evidence.overlooked`, and what is added to user · item in the logit.
+            of_pairs: `Evidence.unexamined`, and what is added to user · item in the logit.
 
         Returns:
             The slope and curvature of each pair's log-likelihood beforehand, shape (2, pairs).
@@ -81,8 +81,8 @@ class Gaussians:
         packed[self._upper] = np.arange(self.rank, sums.shape[1])
         prior_precision = np.linalg.inv(self._prior_covariance)
         self.covariance = np.linalg.inv(sums[:, np.maximum(packed, packed.T)] + prior_precision)
-        pull = sums[:, : self.rank] + prior_precision @ self._prior_mean
-        self.mean += _STEP * (np.einsum("nij,nj->ni", self.covariance, pull) - self.mean)
+        precision_mean = sums[:, : self.rank] + prior_precision @ self._prior_mean
+        self.mean += _STEP * (np.einsum("nij,nj->ni", self.covariance, precision_mean) - self.mean)
         self._prior_mean = self.mean.mean(0)
         learnt = np.cov(self.mean.T, bias=True) + self.covariance.mean(0)
         self._prior_covariance = learnt + (1 - _PRIOR_LEARNING) * (self._first_covariance - learnt)
@@ -97,7 +97,7 @@ class Gaussians:
 
 
 class Posterior:
-    """Users and items with `factors` tastes and a bias each. A typical pair's logit is `logit`."""
+    """A vector of `factors` and a bias for each user and item. `logit` is a typical pair's."""
 
     def __init__(
         self, n_users: int, n_items: int, factors: int, logit: float, rng: np.random.Generator
@@ -106,19 +106,19 @@ class Posterior:
             "(users + items) × factors²", (n_users + n_items) * (factors + 2) ** 2
         )
         self.shape = n_users, n_items
-        zeros, tastes = np.zeros(factors), np.arange(1, factors + 1) ** -_DECAY
+        zeros, variances = np.zeros(factors), np.arange(1, factors + 1) ** -_DECAY
         self.users = Gaussians(
-            n_users, np.r_[1, logit, zeros], np.r_[_CARRIER, _USER_BIAS, tastes], rng
+            n_users, np.r_[1, logit, zeros], np.r_[_CONSTANT, _USER_BIAS, variances], rng
         )
         self.items = Gaussians(
-            n_items, np.r_[0, 1, zeros], np.r_[_ITEM_BIAS, _CARRIER, tastes], rng
+            n_items, np.r_[0, 1, zeros], np.r_[_ITEM_BIAS, _CONSTANT, variances], rng
         )
 
     def sweep(self, evidence: Evidence, offset: FeatureArray) -> FeatureArray:
         """Update the items, then the users, as `Gaussians.update`. The ids must come from a log."""
-        users, items, overlooked, _ = evidence
-        self.items.update(self.users, items, users, overlooked, offset)
-        return self.users.update(self.items, users, items, overlooked, offset)
+        users, items, unexamined, _ = evidence
+        self.items.update(self.users, items, users, unexamined, offset)
+        return self.users.update(self.items, users, items, unexamined, offset)
 
     def logits(self, users: int | slice) -> tuple[FeatureArray, FeatureArray]:
         """The logit of each item's posterior mean attraction, and the factor that moderated it."""
@@ -141,7 +141,7 @@ def _natural_parameters(
     rank: int,
     rows: IntArray,
     columns: IntArray,
-    overlooked: FeatureArray,
+    unexamined: FeatureArray,
     offset: FeatureArray,
 ) -> tuple[FeatureArray, FeatureArray]:
     """What the pairs add to each row's precision × mean, and to its packed precision."""
@@ -151,26 +151,23 @@ def _natural_parameters(
         row, column, mean, square = rows[pair], columns[pair], zero, zero
         for k in range(rank):
             mean += own[row, k] * other[column, k]
-        own_second, other_second, precision = (
-            own[row, rank:],
-            other[column, rank:],
-            sums[row, rank:],
-        )
+        own_second, other_second = own[row, rank:], other[column, rank:]
+        precision = sums[row, rank:]
         for k in range(len(precision)):
             square += own_second[k] * other_second[k]
         moderation = one / np.sqrt(one + _MODERATION * max(square - mean * mean, zero))
         prior = one / (one + np.exp(-moderation * (mean + offset[pair])))
-        unseen = overlooked[pair] * prior
+        unseen = unexamined[pair] * prior
         posterior = (
-            one if overlooked[pair] < 0 else unseen / (unseen + np.float32(1.000001) - prior)
+            one if unexamined[pair] < 0 else unseen / (unseen + np.float32(1.000001) - prior)
         )
-        surprise = posterior - prior
+        residual = posterior - prior
         information = prior * (one - prior) - posterior * (one - posterior)
-        curvature = moderation**2 * max(information, _LEAST_CURVATURE * surprise**2)
-        derivatives[0, pair], derivatives[1, pair] = moderation * surprise, curvature
-        pull = curvature * mean + moderation * surprise
+        curvature = moderation**2 * max(information, _MIN_CURVATURE * residual**2)
+        derivatives[0, pair], derivatives[1, pair] = moderation * residual, curvature
+        precision_mean = curvature * mean + moderation * residual
         for k in range(rank):
-            sums[row, k] += pull * other[column, k]
+            sums[row, k] += precision_mean * other[column, k]
         for k in range(len(precision)):
             precision[k] += curvature * other_second[k]
     return sums, derivatives

@@ -16,7 +16,7 @@ _UNKNOWN = "unknown"
 Attributes = Mapping[str, Any]
 
 
-class History(NamedTuple):
+class TrainingHistory(NamedTuple):
     """The envs that a model was trained on.
 
     Attributes:
@@ -46,19 +46,21 @@ class History(NamedTuple):
         return " and on ".join(parts[:3]) + more
 
 
-def read(attributes: Attributes) -> History:
+def read(attributes: Attributes) -> TrainingHistory:
     """The history of a model, from `vars(model)` or from the data in its file."""
     saved = _checked(attributes.get(_ATTRIBUTE))
     if saved is None:
         first = _checked(origin.read(attributes["action_space"]), origin.VERSION)
-        return History(_distinct([first, None] if _was_resumed(attributes) else [first]), None)
+        return TrainingHistory(
+            _distinct([first, None] if _was_resumed(attributes) else [first]), None
+        )
     # SB3 sets `start_time` at each `learn`, so another value means a later, unrecorded one.
     if saved["start_time"] != attributes["start_time"]:
-        return History(_distinct([*saved["origins"], None]), None)
-    return History(saved["origins"], saved["normalization"])
+        return TrainingHistory(_distinct([*saved["origins"], None]), None)
+    return TrainingHistory(saved["origins"], saved["normalization"])
 
 
-def including_env(model: Any) -> History:
+def including_env(model: Any) -> TrainingHistory:
     """The history of a model in memory, which is taken to have last trained on its present env."""
     known, env = read(vars(model)), model.get_env()
     normalizer = model.get_vec_normalize_env()
@@ -71,7 +73,7 @@ def including_env(model: Any) -> History:
         present = [origin.read(env.action_space)]
     saved = vars(model).get(_ATTRIBUTE)
     earlier = saved["origins"] if saved else [origin.read(model.action_space)]
-    return History(_distinct([*earlier, *present]), statistics(normalizer))
+    return TrainingHistory(_distinct([*earlier, *present]), statistics(normalizer))
 
 
 def record(model: Any) -> None:

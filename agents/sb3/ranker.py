@@ -235,7 +235,9 @@ def _slates(observation_space: Any) -> spaces.MultiDiscrete:
 
 
 def _normalization(
-    attributes: history.Attributes, past: history.History, given: VecNormalize | PathLike | None
+    attributes: history.Attributes,
+    past: history.TrainingHistory,
+    given: VecNormalize | PathLike | None,
 ) -> dict[str, Any]:
     if given is not None:
         normalizer = loading.read_normalizer(given)

@@ -22,7 +22,7 @@ from popbias_gym.benchmarking.finding import (
     ranked,
     tally,
 )
-from popbias_gym.benchmarking.folder.file_names import slug
+from popbias_gym.benchmarking.folder.file_names import numbered, slug
 from popbias_gym.benchmarking.metrics.columns import METRICS
 from popbias_gym.benchmarking.paired_runs import Group, failure_line
 from popbias_gym.benchmarking.trials import best_trial, settings_text
@@ -62,11 +62,11 @@ class _Gallery:
     """Collects the page's plots, and draws them, as PDF too if there is a folder for them."""
 
     def __init__(self, groups: list[Group], folder: PathLike | None) -> None:
-        self._looks = plots.ranker_looks(groups)
+        self._styles = plots.line_styles(groups)
         self._folder = None if folder is None else Path(folder).expanduser()
         self._names: set[str] = set()
         self._drawings: list[Callable[[], Markup]] = []
-        if folder is not None and (lost := [r for r in self._looks if not has_font_for(r)]):
+        if folder is not None and (lost := [r for r in self._styles if not has_font_for(r)]):
             warnings.warn(
                 f"no font on this machine can draw {listed(lost)} in the PDF plots; install Noto "
                 "Sans CJK, or give those rankers other labels. The HTML report is not affected",
@@ -76,23 +76,26 @@ class _Gallery:
     def add(self, kind: str, title: str, conditions: list[list[Group]], description: str) -> int:
         """Ask for a plot, and return its place among the images that `draw` returns."""
         pdf = self._folder and self._folder / self._new_name(f"{slug(title)}-{slug(kind)}")
-        self._drawings.append(partial(_image, kind, conditions, self._looks, description, pdf))
+        self._drawings.append(partial(_image, kind, conditions, self._styles, description, pdf))
         return len(self._drawings) - 1
 
     def draw(self, jobs: int) -> list[Markup]:
         return map_jobs(operator.call, self._drawings, jobs=jobs)
 
     def _new_name(self, stem: str) -> str:
-        stems = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
-        stem = next(stem for stem in stems if stem.casefold() not in self._names)
+        stem = next(name for name in numbered(stem) if name.casefold() not in self._names)
         self._names.add(stem.casefold())
         return f"{stem}.pdf"
 
 
 def _image(
-    kind: str, conditions: list[list[Group]], looks: plots.Looks, description: str, pdf: Path | None
+    kind: str,
+    conditions: list[list[Group]],
+    styles: plots.LineStyles,
+    description: str,
+    pdf: Path | None,
 ) -> Markup:
-    figure = plots.figure(kind, conditions, looks)
+    figure = plots.figure(kind, conditions, styles)
     if pdf is not None:
         write_pdf(figure, pdf)
     return embed_figure(figure, description, vector=True)
@@ -152,29 +155,29 @@ def notebook_html(conditions: list[list[Group]], notices: list[str]) -> str:
 
 def _section(groups: list[Group]) -> dict[str, Any]:
     groups, metric = ranked(groups), leading_metric(groups)
-    sound, places = [group for group in groups if group.paired], decimals(groups, metric)
-    baselines = sound[:_MAX_BASELINES] if len(sound) > 1 else []
+    with_means, places = [group for group in groups if group.paired], decimals(groups, metric)
+    baselines = with_means[:_MAX_BASELINES] if len(with_means) > 1 else []
     table, record = summary_table.table(groups), groups[0].record
     bias = [
         name
         for name in _BIAS_METRICS
-        if name not in table.metrics and any(np.isfinite(g.values(name)).all() for g in sound)
+        if name not in table.metrics and any(np.isfinite(g.values(name)).all() for g in with_means)
     ]
     return {
         "label": groups[0].condition,
         "record": record,
         "finding": finding(groups),
-        "leader": contenders(groups)[0].ranker if sound else None,
+        "leader": contenders(groups)[0].ranker if with_means else None,
         "metric": metric,
         "has_identifiability": np.isfinite(np.float64(record.identifiability)),
         "table": table,
-        "bias": summary_table.table(sound or groups, bias),
+        "bias": summary_table.table(with_means or groups, bias),
         "baselines": [group.ranker for group in baselines],
         "differences": [
             (group.ranker, [_difference(group, other, metric, places) for other in baselines])
-            for group in sound
+            for group in with_means
         ],
-        "top_items": [(g.ranker, _top_items(g)) for g in sound if _has_named_items(g)],
+        "top_items": [(g.ranker, _top_items(g)) for g in with_means if _has_named_items(g)],
         "tuning": groups[0].tuning,
         "chosen": [
             (group.ranker, best.number, group.trials[0].mean(), best.mean(), settings_text(best))

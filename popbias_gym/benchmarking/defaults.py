@@ -50,10 +50,10 @@ def ratings_defaults(keywords: Mapping[str, Any], observed: list[Any]) -> dict[s
     tastes = {} if "tastes" in keywords else {"tastes": "behaviour"}
     if len(observed) > 1 or not _is(observed[0], "ids"):
         return tastes
-    return _recommenders_loop({**keywords, **tastes}) | tastes
+    return _recommender_defaults({**keywords, **tastes}) | tastes
 
 
-def _recommenders_loop(keywords: Mapping[str, Any]) -> dict[str, Any]:
+def _recommender_defaults(keywords: Mapping[str, Any]) -> dict[str, Any]:
     """Those of `RATINGS_WITH_IDS` that `keywords` leave open, scaled down for a small table."""
     chosen = {name: value for name, value in RATINGS_WITH_IDS.items() if name not in keywords}
     implied = {
@@ -62,7 +62,7 @@ def _recommenders_loop(keywords: Mapping[str, Any]) -> dict[str, Any]:
         "intercept": _is(keywords.get("link"), "linear"),
     }
     chosen = {name: value for name, value in chosen.items() if not implied.get(name)}
-    world = _trial_world({**keywords, **chosen}, chosen)
+    world = _probe_world({**keywords, **chosen}, chosen)
     if "n_items" in chosen:
         chosen["n_items"] = world.n_items
     if "slate_size" in chosen:
@@ -75,7 +75,7 @@ def _recommenders_loop(keywords: Mapping[str, Any]) -> dict[str, Any]:
     return chosen
 
 
-def _trial_world(keywords: dict[str, Any], chosen: Mapping[str, Any]) -> World:
+def _probe_world(keywords: dict[str, Any], chosen: Mapping[str, Any]) -> World:
     """The world with no more items than the table has, and a slate that is sure to fit."""
     keywords |= {"slate_size": 1} if "slate_size" in chosen else {}
     try:

@@ -27,23 +27,20 @@ def ranked(groups: list[Group]) -> list[Group]:
     """Best first by the leading metric, and those without means last."""
     metric = leading_metric(groups)
     sign = 1 if metric == "regret" else -1
-    sound = sorted((g for g in groups if g.paired), key=lambda g: sign * g.values(metric).mean())
-    return sound + [group for group in groups if not group.paired]
+    return sorted(groups, key=lambda g: (0, sign * g.values(metric).mean()) if g.paired else (1, 0))
 
 
 def contenders(groups: list[Group]) -> list[Group]:
     """The rankers with means, best first. Oracles count only if there is nobody else."""
-    sound = [group for group in ranked(groups) if group.paired]
-    return [group for group in sound if not group.is_oracle] or sound
+    with_means = [group for group in ranked(groups) if group.paired]
+    return [group for group in with_means if not group.is_oracle] or with_means
 
 
 def decimals(groups: list[Group], metric: str) -> int:
     """A metric's usual decimals, or more where its means would show under two digits."""
     means = [abs(group.values(metric).mean()) for group in groups if group.paired]
-    largest, usual = (
-        max((mean for mean in means if mean > 1e-12), default=0),
-        column(metric).decimals,
-    )
+    largest = max((mean for mean in means if mean > 1e-12), default=0)
+    usual = column(metric).decimals
     if usual is None:
         return decimals_for(largest, 4)
     return max(usual, decimals_for(largest, 2)) if largest and usual else usual
@@ -51,10 +48,10 @@ def decimals(groups: list[Group], metric: str) -> int:
 
 def finding(groups: list[Group]) -> str:
     """A condition's result in a sentence or two."""
-    field = contenders(groups)
-    if not field:
+    ranking = contenders(groups)
+    if not ranking:
         return "No ranker has finished its runs."
-    metric, (best, *others) = leading_metric(groups), field
+    metric, (best, *others) = leading_metric(groups), ranking
     places = decimals(groups, metric)
     value = format_number(best.values(metric).mean(), places)
     if metric == "regret":
@@ -97,7 +94,7 @@ def finding(groups: list[Group]) -> str:
 
 def tally(conditions: list[list[Group]]) -> str:
     """Who leads in how many conditions, for a benchmark with too many to give each its sentence."""
-    wins = Counter(field[0].ranker for field in map(contenders, conditions) if field)
+    wins = Counter(ranking[0].ranker for ranking in map(contenders, conditions) if ranking)
     parts = [f"{ranker} in {count:,}" for ranker, count in wins.most_common()]
     leaders = f"the best mean is that of {', '.join(parts)}" if parts else "none has finished"
     return f"Of {len(conditions):,} settings, {leaders}. Each says below whether its lead is clear."

@@ -89,12 +89,12 @@ class Group(NamedTuple):
 
     @property
     def world_notice(self) -> str | None:
-        strange = [run for run in self.runs if run.is_in_another_world]
-        if not strange:
+        elsewhere = [run for run in self.runs if run.is_in_another_world]
+        if not elsewhere:
             return None
         return (
-            f"ranker {self.ranker!r} was trained on world {strange[0].trained_on}, but "
-            f"{len(strange)} of its {len(self.runs)} runs on {self.condition} met another. To "
+            f"ranker {self.ranker!r} was trained on world {elsewhere[0].trained_on}, but "
+            f"{len(elsewhere)} of its {len(self.runs)} runs on {self.condition} met another. To "
             "evaluate it on its own world, give the scenario and keywords that it was trained with "
             "and fix world_seed= (--world-seed; the env's default is 0), or give world= (--world)"
         )
@@ -113,15 +113,15 @@ def grouped(manifest: Manifest, runs: list[Run]) -> dict[str, list[Group]]:
             ]
             for ranker in manifest.rankers_in(condition)
         }
-        sound = [name for name, own in played.items() if own and not any(r.failure for r in own)]
-        shared = set(manifest.seeds).intersection(*({r.seed for r in played[n]} for n in sound))
+        succeeded = [n for n, own in played.items() if own and not any(r.failure for r in own)]
+        shared = set(manifest.seeds).intersection(*({r.seed for r in played[n]} for n in succeeded))
         groups[condition] = [
             Group(
                 condition,
                 record,
                 name,
                 own,
-                [r for r in own if name in sound and r.seed in shared],
+                [r for r in own if name in succeeded and r.seed in shared],
                 manifest.tuning,
                 trials.get((condition, name), []),
             )

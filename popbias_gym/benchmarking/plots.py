@@ -37,7 +37,9 @@ from popbias_gym.reporting.intervals import Interval, mean_interval
 from popbias_gym.reporting.ranker_style import ranker_styles
 
 # The keywords of `Axes.plot` for each ranker.
-Looks = Mapping[str, dict[str, Any]]
+LineStyles = Mapping[str, dict[str, Any]]
+# Each ranker's x, and its mean and interval there.
+_Series = Mapping[str, tuple[Any, Interval]]
 
 MAX_PANELS = 24
 
@@ -53,7 +55,7 @@ _REGRET_SHARE, _WELFARE_SHARE = 0.2, 0.4
 _RANKS_DRAWN = 60
 
 
-def ranker_looks(groups: list[Group]) -> Looks:
+def line_styles(groups: list[Group]) -> LineStyles:
     """How each ranker is drawn. Those given the truth have dashed lines."""
     oracles = {group.ranker for group in groups if group.is_oracle}
     return {
@@ -62,7 +64,9 @@ def ranker_looks(groups: list[Group]) -> Looks:
     }
 
 
-def figure(kind: str, conditions: list[list[Group]], looks: Looks, *, zoom: bool = True) -> Figure:
+def figure(
+    kind: str, conditions: list[list[Group]], styles: LineStyles, *, zoom: bool = True
+) -> Figure:
     """One kind of plot, with a panel for each condition that has what it needs."""
     draw: Callable[..., None]
     if str(kind).partition(":")[0] == "sweep":
@@ -74,7 +78,7 @@ def figure(kind: str, conditions: list[list[Group]], looks: Looks, *, zoom: bool
         shown = {groups[0].condition: groups for groups in conditions if can_plot(kind, groups)}
     if not shown:
         raise ValueError(
-            f"these results have nothing to plot as {kind!r}: {_lack(kind, conditions)}"
+            f"these results have nothing to plot as {kind!r}: {_why_empty(kind, conditions)}"
         )
     if len(shown) > MAX_PANELS:
         raise ValueError(
@@ -83,15 +87,15 @@ def figure(kind: str, conditions: list[list[Group]], looks: Looks, *, zoom: bool
     drawn, every_panel = panels.new_panels(list(shown), 2 if kind == "popularity" else 1)
     in_frame: dict[str, bool] = {}
     for own, groups in zip(every_panel, shown.values(), strict=True):
-        draw(*own, [group for group in ranked(groups) if group.paired], looks)
+        draw(*own, [group for group in ranked(groups) if group.paired], styles)
         if not zoom and kind in ("regret", "welfare", "user_groups"):
-            _frame(own[0], [np.asarray(line.get_ydata(), float) for line in own[0].lines])
-        for ranker, is_seen in _seen(own[0]).items():
-            in_frame[ranker] = is_seen or in_frame.get(ranker, False)
+            _fit_y_axis(own[0], [np.asarray(line.get_ydata(), float) for line in own[0].lines])
+        for ranker, is_visible in _visible(own[0]).items():
+            in_frame[ranker] = is_visible or in_frame.get(ranker, False)
     line = {"linestyle": "none"} if kind == "tradeoff" else {}
     entries = [
-        (plot_style.short_label(name) + " (off scale)" * (not is_seen), {**looks[name], **line})
-        for name, is_seen in in_frame.items()
+        (plot_style.short_label(name) + " (off scale)" * (not is_visible), {**styles[name], **line})
+        for name, is_visible in in_frame.items()
     ]
     panels.add_legend_below(drawn, entries)
     return drawn
@@ -110,7 +114,7 @@ def can_plot(kind: str, groups: list[Group]) -> bool:
     return False
 
 
-def _lack(kind: str, conditions: list[list[Group]]) -> str:
+def _why_empty(kind: str, conditions: list[list[Group]]) -> str:
     if not any(group.paired for groups in conditions for group in groups):
         return "no ranker has finished its runs"
     if kind == "sweep":
@@ -118,7 +122,7 @@ def _lack(kind: str, conditions: list[list[Group]]) -> str:
     return "it needs users who return (n_users or ratings), or runs that this release has played"
 
 
-def _seen(axes: Axes) -> dict[str, bool]:
+def _visible(axes: Axes) -> dict[str, bool]:
     """Whether any of each ranker's line lies within the frame."""
     bottom, top = axes.get_ylim()
     lines = {line.get_label(): np.asarray(line.get_ydata(), float) for line in axes.lines}
@@ -128,24 +132,22 @@ def _seen(axes: Axes) -> dict[str, bool]:
     }
 
 
-def _lines(
-    axes: Axes, series: Mapping[str, tuple[Any, Interval]], looks: Looks, *, bands: bool = True
-) -> None:
+def _lines(axes: Axes, series: _Series, styles: LineStyles, *, bands: bool = True) -> None:
     """Each ranker's mean against x. They come best first, and the best is drawn on top."""
-    leaders = [ranker for ranker in series if looks[ranker]["linestyle"] != "--"][:_LEADERS]
+    leaders = [ranker for ranker in series if styles[ranker]["linestyle"] != "--"][:_LEADERS]
     for place, (ranker, (x, interval)) in enumerate(series.items()):
-        look = {**looks[ranker], "label": ranker, "zorder": 3 - place / len(series)}
+        style = {**styles[ranker], "label": ranker, "zorder": 3 - place / len(series)}
         # Matplotlib cannot space markers along a line of NaN, as runs of format 1 may give.
         if len(x) > _QUALITY_BANDS and np.isfinite(interval.mean).any():
             # Staggered, so that the markers of lines that run together do not hide each other.
             spacing = 1 / _MARKERS_ON_A_LINE
-            look["markevery"] = (spacing * (place + 0.5) / len(series), spacing)
-        axes.plot(x, interval.mean, **look)
+            style["markevery"] = (spacing * (place + 0.5) / len(series), spacing)
+        axes.plot(x, interval.mean, **style)
         if bands and (len(series) <= _MAX_BANDS or ranker in leaders):
-            axes.fill_between(x, *interval[1:], color=look["color"], alpha=0.1, linewidth=0)
+            axes.fill_between(x, *interval[1:], color=style["color"], alpha=0.1, linewidth=0)
 
 
-def _frame(axes: Axes, means: Sequence[FloatArray]) -> None:
+def _fit_y_axis(axes: Axes, means: Sequence[FloatArray]) -> None:
     """Fit the y-axis to these means, whatever other lines and wide bands would ask for."""
     values = np.concatenate(means)
     values = values[np.isfinite(values)]
@@ -172,47 +174,41 @@ def _curve(group: Group, name: str) -> tuple[FloatArray, Interval]:
     return rounds, mean_interval(values)
 
 
-def _over_time(name: str, axes: Axes, groups: list[Group], looks: Looks) -> None:
+def _over_time(name: str, axes: Axes, groups: list[Group], styles: LineStyles) -> None:
     series = {group.ranker: _curve(group, name) for group in groups}
-    _lines(axes, series, looks)
+    _lines(axes, series, styles)
     means = {ranker: interval.mean for ranker, (_, interval) in series.items()}
-    field = [means[group.ranker] for group in contenders(groups)]
-    if name == "regret":
-        _frame(axes, _lowest(list(means.values()), field))
-    else:
-        _frame(axes, _near(list(means.values()), field) if name == "welfare" else [*means.values()])
+    in_frame = {"regret": _regret_in_frame, "welfare": _welfare_in_frame}.get(name)
+    _fit_y_axis(axes, in_frame(means, groups) if in_frame else [*means.values()])
     _round_axis(axes, groups[0].record.settings["horizon"], 4)
     axes.set_ylabel(CURVES[name])
 
 
-def _lowest(curves: list[FloatArray], field: list[FloatArray]) -> list[FloatArray]:
+def _regret_in_frame(means: Mapping[str, FloatArray], groups: list[Group]) -> list[FloatArray]:
     """The curves that leave the leader's a good part of the frame. A flat one needs none."""
-    first, second, *_ = [
-        *(np.ptp(curve) for curve in field if np.ptp(curve) > 1e-9),
-        np.inf,
-        np.inf,
-    ]
+    heights = (np.ptp(means[group.ranker]) for group in contenders(groups))
+    first, second, *_ = [*(height for height in heights if height > 1e-9), np.inf, np.inf]
     limit = min(max(3 * first, 2 * second), first / _REGRET_SHARE)
-    return [curve for curve in curves if curve.max() <= limit] or curves
+    return [curve for curve in means.values() if curve.max() <= limit] or [*means.values()]
 
 
-def _near(curves: list[FloatArray], field: list[FloatArray]) -> list[FloatArray]:
+def _welfare_in_frame(means: Mapping[str, FloatArray], groups: list[Group]) -> list[FloatArray]:
     """The leaders' curves, and those others that leave them a good part of the frame."""
-    kept = field[:_LEADERS]
+    kept = [means[group.ranker] for group in contenders(groups)[:_LEADERS]]
     height = np.ptp(np.concatenate(kept)) or np.inf
-    for curve in sorted(curves, key=lambda curve: abs(curve.mean() - field[0].mean())):
+    for curve in sorted(means.values(), key=lambda curve: abs(curve.mean() - kept[0].mean())):
         if np.ptp(np.concatenate([*kept, curve])) <= height / _WELFARE_SHARE:
             kept = [*kept, curve]
     return kept
 
 
-def _popularity(left: Axes, right: Axes, groups: list[Group], looks: Looks) -> None:
+def _popularity(left: Axes, right: Axes, groups: list[Group], styles: LineStyles) -> None:
     count = min(FOLLOWED_ITEMS, groups[0].record.settings["n_items"])
     for axes, name, heading in (
         (left, "popularity_of_best", f"The {count} best items"),
         (right, "popularity_of_top", f"The {count} most selected"),
     ):
-        _lines(axes, {group.ranker: _curve(group, name) for group in groups}, looks, bands=False)
+        _lines(axes, {group.ranker: _curve(group, name) for group in groups}, styles, bands=False)
         _round_axis(axes, groups[0].record.settings["horizon"], 2)
         # In full, the left axes' last label would run into the right's first.
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
@@ -220,14 +216,14 @@ def _popularity(left: Axes, right: Axes, groups: list[Group], looks: Looks) -> N
     left.set(ylabel="Popularity, in selections an item", ylim=(0, None))
 
 
-def _tradeoff(axes: Axes, groups: list[Group], looks: Looks) -> None:
+def _tradeoff(axes: Axes, groups: list[Group], styles: LineStyles) -> None:
     bars, colours = [], []
     for group in groups:
         x, y = (mean_interval(group.values(metric)) for metric in ("gini", "welfare"))
-        look = {**looks[group.ranker], "linestyle": "none", "label": group.ranker, "zorder": 3}
-        axes.plot(x.mean, y.mean, **{**look, "markersize": 1.3 * look["markersize"]})
+        style = {**styles[group.ranker], "linestyle": "none", "label": group.ranker, "zorder": 3}
+        axes.plot(x.mean, y.mean, **{**style, "markersize": 1.3 * style["markersize"]})
         bars += [[(x.low, y.mean), (x.high, y.mean)], [(x.mean, y.low), (x.mean, y.high)]]
-        colours += [look["color"]] * 2
+        colours += [style["color"]] * 2
     # The bars have no say in the frame, since with few seeds they would crowd the points.
     crosses = LineCollection(bars, colors=colours, linewidths=0.8, alpha=0.45)
     axes.add_collection(crosses, autolim=False)
@@ -235,14 +231,14 @@ def _tradeoff(axes: Axes, groups: list[Group], looks: Looks) -> None:
     axes.set(xlabel="Inequality: Gini of selections", ylabel="Welfare")
 
 
-def _exposure(axes: Axes, groups: list[Group], looks: Looks) -> None:
+def _exposure(axes: Axes, groups: list[Group], styles: LineStyles) -> None:
     n_items = max(len(run.items["exposure"]) for group in groups for run in group.paired)
     ranks = np.unique(np.geomspace(1, n_items, _RANKS_DRAWN).round())
     series = {
         group.ranker: (ranks, mean_interval([exposure_shares(run, ranks) for run in group.paired]))
         for group in groups
     }
-    _lines(axes, series, looks)
+    _lines(axes, series, styles)
     axes.set(xscale="log", xlabel="Popularity rank, from the most selected item")
     axes.set(ylabel="Share of exposure up to that rank", ylim=(0, 1.03), xlim=(1, max(2, n_items)))
     axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
@@ -262,13 +258,13 @@ def exposure_shares(run: Run, ranks: FloatArray) -> FloatArray:
     )
 
 
-def _quality(axes: Axes, groups: list[Group], looks: Looks) -> None:
+def _quality(axes: Axes, groups: list[Group], styles: LineStyles) -> None:
     bands = np.arange(min(_QUALITY_BANDS, groups[0].record.settings["n_items"])) + 1
     series = {
         group.ranker: (bands, mean_interval([band_shares(run, len(bands)) for run in group.paired]))
         for group in groups
     }
-    _lines(axes, series, looks)
+    _lines(axes, series, styles)
     highest = max(interval.mean.max() for _, interval in series.values())
     axes.set(xlabel=f"Items by quality, from worst (1) to best ({len(bands)})", xticks=bands)
     axes.set(ylabel="Share of selections", ylim=(0, 1.08 * highest or 1))
@@ -284,14 +280,14 @@ def band_shares(run: Run, n_bands: int) -> FloatArray:
     return np.diff(below) / max(1, counts.sum())
 
 
-def _user_groups(axes: Axes, groups: list[Group], looks: Looks) -> None:
+def _user_groups(axes: Axes, groups: list[Group], styles: LineStyles) -> None:
     places, series = np.arange(len(USER_GROUPS)), {}
     for group in groups:
         welfare = np.transpose([group.values(f"welfare_{name}") for name in USER_GROUPS])
         series[group.ranker] = places, mean_interval(welfare)
-    _lines(axes, series, looks)
+    _lines(axes, series, styles)
     means = {ranker: interval.mean for ranker, (_, interval) in series.items()}
-    _frame(axes, _near(list(means.values()), [means[g.ranker] for g in contenders(groups)]))
+    _fit_y_axis(axes, _welfare_in_frame(means, groups))
     axes.set_xticks(places, [name.capitalize() for name in USER_GROUPS])
     axes.set(
         xlabel="Users, by the popularity of what they like", ylabel="Welfare", xlim=(-0.25, 2.25)
@@ -318,14 +314,14 @@ def _swept_number(groups: list[Group]) -> str | None:
     return None
 
 
-def _sweep(metric: str, axes: Axes, groups: list[Group], looks: Looks) -> None:
+def _sweep(metric: str, axes: Axes, groups: list[Group], styles: LineStyles) -> None:
     keyword, series = _swept_number(groups) or "", {}
     for ranker in dict.fromkeys(group.ranker for group in groups):
         own = {group.record.columns[keyword]: group for group in groups if group.ranker == ranker}
         points = [mean_interval(own[x].values(metric)) for x in sorted(own)]
         series[ranker] = sorted(own), Interval(*np.transpose(points))
-    _lines(axes, series, looks)
-    _frame(axes, [interval.mean for _, interval in series.values()])
+    _lines(axes, series, styles)
+    _fit_y_axis(axes, [interval.mean for _, interval in series.values()])
     axes.set(xlabel=keyword, ylabel=plot_text(column(metric).heading))
 
 

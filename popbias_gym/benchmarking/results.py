@@ -21,7 +21,7 @@ from popbias_gym.benchmarking.paired_runs import Group, failure_line, grouped, o
 from popbias_gym.benchmarking.runs import Run
 from popbias_gym.benchmarking.trials import best_trial
 from popbias_gym.parallel.job_map import process_count, workers_importing
-from popbias_gym.reporting.intervals import mean_interval
+from popbias_gym.reporting.intervals import interval_columns, mean_interval
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -77,8 +77,8 @@ class Results:
         for group in self._groups():
             row = {**_labels(group), "seeds": len(group.paired), "failed": len(group.failed)}
             for metric in self._metrics:
-                names = metric, f"{metric}_low", f"{metric}_high"
-                row.update(zip(names, mean_interval(group.values(metric)), strict=True))
+                interval = mean_interval(group.values(metric))
+                row.update(zip(interval_columns(metric), interval, strict=True))
             rows.append({**row, "true_parameters": group.is_oracle, "note": group.note})
         return pd.DataFrame(rows)
 
@@ -190,7 +190,7 @@ class Results:
 
     @property
     def notices(self) -> list[str]:
-        """What to know before trusting the tables: failures, strange worlds, missing runs."""
+        """What to know before trusting the tables: failures, unfamiliar worlds, missing runs."""
         groups = self._groups()
         found = [f"{g.failure_notice}; {failure_line(g.failed[0])}" for g in groups if g.failed]
         found += [notice for group in groups for notice in group.metric_notices]
@@ -247,9 +247,9 @@ class Results:
         from popbias_gym.benchmarking import plots
 
         conditions = self._conditions(scenario, rankers)
-        looks = plots.ranker_looks(self._groups())
+        styles = plots.line_styles(self._groups())
         kind = leading_metric(conditions[0]) if kind is None else kind
-        return plots.figure(kind, conditions, looks, zoom=_checks.flag("zoom", zoom))
+        return plots.figure(kind, conditions, styles, zoom=_checks.flag("zoom", zoom))
 
     def to_markdown(
         self,
@@ -303,7 +303,7 @@ class Results:
     def __repr__(self) -> str:
         lead = leading_metric(self._groups())
         others = [name for name in ("regret", "welfare") if name != lead]
-        shown = ["seeds", lead, f"{lead}_low", f"{lead}_high", *others, "click_rate", "gini"]
+        shown = ["seeds", *interval_columns(lead), *others, "click_rate", "gini"]
         table = self.summary[[*self._keys, *shown, "coverage", *own_metrics(self._groups())]]
         notes = dict.fromkeys(f"{g.ranker}: {g.note}" for g in self._groups() if g.note)
         text = table.to_string(index=False, float_format="{:z.3f}".format)

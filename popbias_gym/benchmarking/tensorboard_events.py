@@ -2,7 +2,6 @@
 
 import hashlib
 import importlib.util
-import itertools
 import struct
 import time
 from collections.abc import Iterable, Iterator
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from popbias_gym._files import PathLike, atomic_path
-from popbias_gym.benchmarking.folder.file_names import slug
+from popbias_gym.benchmarking.folder.file_names import numbered, slug
 from popbias_gym.benchmarking.paired_runs import Group
 from popbias_gym.reporting.ranker_style import ranker_colours
 
@@ -42,8 +41,7 @@ def write_events(folder: Path, groups: list[Group]) -> None:
 
 def _event_path(base: Path, name: str) -> Path:
     """The same results go to the same file; others to `_2`, `_3`, so that charts never mix."""
-    numbered = (base.with_name(f"{base.name}_{number}") for number in itertools.count(2))
-    folders = itertools.chain([base], numbered)
+    folders = map(base.with_name, numbered(base.name, "_"))
     return next(run / name for run in folders if (run / name).exists() or not run.exists())
 
 

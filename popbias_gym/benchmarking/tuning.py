@@ -93,7 +93,7 @@ class Search:
     def _sample(self, number: int, earlier: Sequence[Trial]) -> Tuned:
         if number == 0:
             return _DEFAULTS
-        published = getattr(factories.innermost(self._factory), "_second_trial", None)
+        published = getattr(factories.innermost(self._factory), "_published_settings", None)
         if number == 1 and published:
             with suppress(Exception):  # A subclass may have another search space.
                 parameters = factories.default_settings(self._factory) | published()

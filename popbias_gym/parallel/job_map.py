@@ -31,7 +31,7 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 # Thread limits and global random seeds belong to a process, so a worker's threads take turns.
-_turn = threading.RLock()
+_process_lock = threading.RLock()
 
 
 def map_jobs(
@@ -164,7 +164,7 @@ def _set_up_worker(parent: int) -> None:
 def _on_one_thread(function: Callable[[_Item], _Result], item: _Item) -> _Result:
     # SciPy brings a BLAS of its own, and only loaded libraries can be limited.
     importlib.import_module("scipy.linalg")
-    with _turn, _thread_pools(len(sys.modules)).limit(limits=1):
+    with _process_lock, _thread_pools(len(sys.modules)).limit(limits=1):
         return function(item)
 
 

@@ -190,7 +190,7 @@ class LogWriter:
 
 
 def _check_range(name: str, ids: IntArray, low: int, size: int) -> None:
-    # Without its sign a negative id is too large, so one pass is enough for a sound log.
+    # Without its sign a negative id is too large, so one pass is enough for a valid log.
     if low == 0 and ids.dtype == np.int64 and ids.view(np.uint64).max(initial=0) < size:
         return
     for extreme in (ids.min(), ids.max()) if len(ids) else ():

@@ -59,13 +59,13 @@ class Predictor:
     def __init__(
         self, problems: Sequence[Problem] = (), worlds: Any = None, histories: Any = None
     ) -> None:
-        self._problems, self._env, self._histories = problems, worlds, histories
+        self._problems, self._world_env, self._history_env = problems, worlds, histories
         self._copies: list[_Learner] = []
         self.pending: list[Context | None] = []
 
     def __getstate__(self) -> dict[str, Any]:
         # The env holds the truth, which must not travel with a ranker that only learns.
-        return vars(self) | {"_histories": None}
+        return vars(self) | {"_history_env": None}
 
     def act(
         self, ranker: _Learner, observation: Mapping[str, Any], episode_start: ArrayLike | None
@@ -115,13 +115,13 @@ class Predictor:
     def _read_histories(self, counts: np.ndarray, starts: np.ndarray) -> list[History] | None:
         """Each sub-env's, once it is clear that these are the episodes that were observed."""
         way_out = "make the ranker from the env that it is to run in"
-        if self._histories is None:
+        if self._history_env is None:
             warnings.warn(
                 f"the ranker starts without this world's history; {way_out}", stacklevel=4
             )
             return None
         with suppress(gym.error.ResetNeeded):
-            found = read_attribute(self._histories, "history")
+            found = read_attribute(self._history_env, "history")
             if len(found) == len(counts) and all(
                 (np.bincount(history.item, history.selected, len(seen)) <= seen).all()
                 for history, seen in itertools.compress(zip(found, counts, strict=True), starts)
@@ -130,11 +130,11 @@ class Predictor:
         raise ValueError(f"the observation is not from the env whose history it reads; {way_out}")
 
     def _start(self, learner: _Learner, index: int, histories: list[History] | None) -> None:
-        if self._env is not None:
-            worlds = read_attribute(self._env, "world")
+        if self._world_env is not None:
+            worlds = read_attribute(self._world_env, "world")
             learner.world = worlds[index % len(worlds)]
             if learner._read_truth is not None:
-                learner._read_truth = TruthReader(self._env, index)
+                learner._read_truth = TruthReader(self._world_env, index)
         learner.reset(learner.problem, learner.rng)
         if histories is not None:
             learner.warm_start(histories[index])

@@ -17,6 +17,11 @@ class Interval(NamedTuple):
     high: Any
 
 
+def interval_columns(name: str) -> tuple[str, str, str]:
+    """The columns in which a table holds an `Interval`."""
+    return name, f"{name}_low", f"{name}_high"
+
+
 def mean_interval(samples: ArrayLike) -> Interval:
     """The mean over the first axis, with Student's t interval at 95%.
 

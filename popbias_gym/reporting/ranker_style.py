@@ -55,14 +55,14 @@ def ranker_styles(labels: Iterable[str]) -> dict[str, Style]:
     own = [base for base, _ in parts.values() if base not in _BUILT_IN]
     colours = {
         **RANKER_COLOURS,
-        **_shared_out({b: _pick(b, _OTHER_COLOURS) for b in own}, _OTHER_COLOURS),
+        **_assign_distinct({b: _pick(b, _OTHER_COLOURS) for b in own}, _OTHER_COLOURS),
     }
     wanted = {label: (_BUILT_IN[label][1], False) for label in parts if label in _BUILT_IN}
     for label, (_, correction) in parts.items():
         wanted.setdefault(
             label, (_CORRECTION_SHAPES.get(correction) or _pick(label, _SHAPES[:7]), True)
         )
-    markers = _shared_out(wanted, _MARKERS)
+    markers = _assign_distinct(wanted, _MARKERS)
     return {
         label: Style(colours[base], *markers[label], is_corrected=bool(correction))
         for label, (base, correction) in parts.items()
@@ -85,7 +85,7 @@ def _pick(label: str, choices: Sequence[str]) -> str:
     return choices[zlib.crc32(label.encode(errors="replace")) % len(choices)]
 
 
-def _shared_out(wanted: dict[str, Choice], choices: Sequence[Choice]) -> dict[str, Choice]:
+def _assign_distinct(wanted: dict[str, Choice], choices: Sequence[Choice]) -> dict[str, Choice]:
     """Each label gets what it wants if it asks first, and otherwise the next that nobody has."""
     first = {choice: label for label, choice in reversed(wanted.items())}
     spare = itertools.chain((c for c in choices if c not in first), itertools.cycle(choices))

@@ -1,8 +1,10 @@
 """What the files in a benchmark's folder are called."""
 
 import hashlib
+import itertools
 import re
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 MANIFEST, RUNS, TABLE, REPORT, PLOTS = "benchmark.json", "runs", "runs.csv", "report.html", "plots"
@@ -31,6 +33,11 @@ def slug(label: str) -> str:
     text = text.encode(encoding, "backslashreplace").decode(encoding)
     name = re.sub(r"[^A-Za-z0-9_\x80-\U0010ffff]+", "-", text)[:_MAX_CHARACTERS]
     return name.encode(encoding)[:_MAX_BYTES].decode(encoding, "ignore").strip("-") or "results"
+
+
+def numbered(name: str, separator: str = "-") -> Iterator[str]:
+    """`name`, then `name-2`, `name-3` and so on."""
+    return itertools.chain([name], (f"{name}{separator}{n}" for n in itertools.count(2)))
 
 
 def _stored_name(label: str) -> str:

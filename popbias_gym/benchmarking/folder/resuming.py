@@ -1,6 +1,5 @@
 """A benchmark's folder: `benchmark.json`, and a file for each finished run under `runs/`."""
 
-import itertools
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +14,7 @@ from popbias_gym.benchmarking.folder.file_names import (
     REPORT,
     RUNS,
     TABLE,
+    numbered,
     run_path,
     slug,
 )
@@ -45,18 +45,16 @@ def claimed(folder: Path, manifest: Manifest, check: ReplayCheck | None) -> Iter
         raise NotADirectoryError(f"{folder} is a file; give a folder for the results")
     folder.mkdir(parents=True, exist_ok=True)
     if not (folder / MANIFEST).exists():
-        _refuse_others_files(folder)
+        _refuse_unrelated_files(folder)
     with _lock(folder):
-        finished = _take_over(folder, manifest, check) if (folder / MANIFEST).exists() else []
+        finished = _reusable_runs(folder, manifest, check) if (folder / MANIFEST).exists() else []
         manifest.write(folder / MANIFEST)
         yield finished
 
 
 def own_folder(parent: Path, manifest: Manifest, check: ReplayCheck | None) -> Path:
     """The folder in `parent` that holds this very benchmark, or else a new one."""
-    scenarios = dict.fromkeys(
-        condition.columns["scenario"] for condition in manifest.conditions.values()
-    )
+    scenarios = dict.fromkeys(one.columns["scenario"] for one in manifest.conditions.values())
     stem = slug("-".join(scenarios))
     for folder in sorted(parent.glob(f"{stem}*")):
         try:
@@ -66,12 +64,11 @@ def own_folder(parent: Path, manifest: Manifest, check: ReplayCheck | None) -> P
             continue
         if runs is not None and not refusal(folder, stored, runs, manifest, check):
             return folder
-    names = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
-    return next(parent / name for name in names if not (parent / name).exists())
+    return next(parent / name for name in numbered(stem) if not (parent / name).exists())
 
 
 def _read_runs(folder: Path, manifest: Manifest) -> tuple[list[Run], list[ValueError]]:
-    """The sound runs, and the error of each damaged one."""
+    """The intact runs, and the error of each damaged one."""
     paths = {run_path(folder, *key): key for key in manifest.stored_keys()}
     stored = set(folder.glob(f"{RUNS}/*/[!.]*.npz"))
     # With no checksum, a damaged label or seed shows as one run missing and another unlisted.
@@ -82,7 +79,7 @@ def _read_runs(folder: Path, manifest: Manifest) -> tuple[list[Run], list[ValueE
         try:
             run = Run.load(path)
         except ValueError as error:
-            if error.__cause__ is None:  # Sound, but of a newer format or another kind.
+            if error.__cause__ is None:  # Intact, but of a newer format or another kind.
                 raise
             damage.append(error)
             continue
@@ -92,7 +89,7 @@ def _read_runs(folder: Path, manifest: Manifest) -> tuple[list[Run], list[ValueE
     return runs, damage
 
 
-def _refuse_others_files(folder: Path) -> None:
+def _refuse_unrelated_files(folder: Path) -> None:
     if taken := [name for name in (RUNS, TABLE, REPORT) if (folder / name).exists()]:
         raise ValueError(
             f"{folder} holds {' and '.join(taken)} but no {MANIFEST}, so they are not this "
@@ -100,7 +97,8 @@ def _refuse_others_files(folder: Path) -> None:
         )
 
 
-def _take_over(folder: Path, manifest: Manifest, check: ReplayCheck | None) -> list[Run]:
+def _reusable_runs(folder: Path, manifest: Manifest, check: ReplayCheck | None) -> list[Run]:
+    """The stored runs that need not be played again. Failed and damaged ones are deleted."""
     stored = Manifest.read(folder / MANIFEST)
     runs, damage = _read_runs(folder, stored)
     if message := refusal(folder, stored, runs, manifest, check):

@@ -11,11 +11,12 @@ import numpy as np
 
 from popbias_gym.benchmarking.metrics.columns import LATER_METRICS, METRICS
 from popbias_gym.benchmarking.metrics.run_log import RunLog
+from popbias_gym.reporting.intervals import interval_columns
 
 Metric = Callable[[RunLog], float]
 
 # The columns of `runs` and `summary` that are no metrics.
-_FACTS = (
+_OTHER_COLUMNS = (
     *("scenario", "ranker", "seed", "seeds", "failed"),
     *("seconds", "world", "true_parameters", "note", "error"),
 )
@@ -29,11 +30,15 @@ def checked_metrics(metrics: Any, taken: Iterable[str] = ()) -> dict[str, Metric
     if not isinstance(metrics, Mapping):
         raise ValueError(f"metrics={metrics!r} is not a dict of name to function; {_EXAMPLE}")
     reserved = METRICS.keys() - LATER_METRICS
-    used = {*_FACTS, *taken, *(name for metric in reserved for name in _summary_columns(metric))}
+    used = {
+        *_OTHER_COLUMNS,
+        *taken,
+        *(name for metric in reserved for name in interval_columns(metric)),
+    }
     for name, function in metrics.items():
         if not isinstance(name, str) or not name.strip() or not name.isprintable():
             raise ValueError(f"the metric name {name!r} is not a line of text; {_EXAMPLE}")
-        if clash := used.intersection(_summary_columns(name)):
+        if clash := used.intersection(interval_columns(name)):
             raise ValueError(
                 f"metric {name!r} needs the column {min(clash)!r}, which results have already; "
                 "give it another name"
@@ -43,12 +48,8 @@ def checked_metrics(metrics: Any, taken: Iterable[str] = ()) -> dict[str, Metric
                 f"metric {name!r} is {reprlib.repr(function)}, not a function of one argument; "
                 + _EXAMPLE
             )
-        used.update(_summary_columns(name))
+        used.update(interval_columns(name))
     return dict(metrics)
-
-
-def _summary_columns(metric: str) -> tuple[str, str, str]:
-    return metric, f"{metric}_low", f"{metric}_high"
 
 
 def _takes_one_argument(function: Any) -> bool:

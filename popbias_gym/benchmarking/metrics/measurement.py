@@ -74,13 +74,13 @@ def measure(log: RunLog) -> Measurement:
         "regret_second_half": log.regret[horizon // 2 :].sum(),
         "mean_reward": log.reward.mean(),
         "aclt": ratio(rounds["aplt"].sum(), (rounds["shown"] > 0).sum()),
-        "ndcg": np.nan if log.ndcg is None else _mean_of_numbers(log.ndcg),
+        "ndcg": np.nan if log.ndcg is None else _mean_skipping_nan(log.ndcg),
     }
     values = {name: float(totals.get(name, np.nan)) for name in METRICS}
     return Measurement(values, {"round": ends, **curves}, groups)
 
 
-def _mean_of_numbers(values: FloatArray) -> float:
+def _mean_skipping_nan(values: FloatArray) -> float:
     numbers = values[~np.isnan(values)]
     return numbers.mean() if len(numbers) else np.nan
 
@@ -104,12 +104,16 @@ def _rounds(log: RunLog) -> Rounds:
     if log.user is None:
         return rounds
     # For each item: whether it is in the head, the middle and the tail, and then its popularity.
-    traits = np.vstack([np.arange(3)[:, None] == classes, popularity])
-    shown, own = (np.column_stack([_row_sums(t, of) for t in traits]) for of in (log.slate, chosen))
+    attributes = np.vstack([np.arange(3)[:, None] == classes, popularity])
+    shown, own = (
+        np.column_stack([_row_sums(t, of) for t in attributes]) for of in (log.slate, chosen)
+    )
     history = totals_by_user(log.user, own) - own
     past_user, past_item = _history_selections(log)
-    for column, trait in zip(history.T, traits, strict=True):
-        column += np.bincount(past_user, trait[past_item], _n_users(log))[log.user].astype(np.int64)
+    for column, attribute in zip(history.T, attributes, strict=True):
+        column += np.bincount(past_user, attribute[past_item], _n_users(log))[log.user].astype(
+            np.int64
+        )
     slates, past = (
         ratio(sums, sums[:, :3].sum(1, keepdims=True))
         for sums in (totals_by_user(log.user, shown), history)
