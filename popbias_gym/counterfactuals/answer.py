@@ -1,7 +1,9 @@
 """The result of `what_if`: its tables, its plots, and its page."""
 
 import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -64,11 +66,10 @@ class Answer:
         for axes, (name, title) in zip(panels, titles.items(), strict=True):
             values = rows[interval_columns(name)].to_numpy()
             axes.axvline(values[0, 0], color="black", linewidth=0.8, linestyle=":")
-            for place, (label, (mean, low, high)) in enumerate(
-                zip(rows.ranker, values, strict=True)
-            ):
-                axes.plot([low, high], [place, place], color=colours[label], linewidth=2)
-                axes.plot(mean, place, "o", color=colours[label])
+            for place, (mean, low, high) in enumerate(values):
+                colour = colours[rows.ranker.iloc[place]]
+                axes.plot([low, high], [place, place], color=colour, linewidth=2)
+                axes.plot(mean, place, "o", color=colour)
             axes.set(xlabel=title, ylim=(len(rows) - 0.5, -0.5))
             axes.locator_params("x", nbins=5)
         panels[0].set_yticks(range(len(rows)), [plot_text(short_label(x)) for x in rows.ranker])
@@ -92,16 +93,11 @@ class Answer:
 
     def __repr__(self) -> str:
         headings, rows = summary_cells(self.summary)
-        return "\n".join(
-            [
-                textwrap.fill(self.sentence, 100),
-                pd.DataFrame(rows, columns=headings).to_string(index=False),
-                *(
-                    textwrap.fill(f"Caution: {x}", 100, subsequent_indent="  ")
-                    for x in self.caveats
-                ),
-            ]
-        )
+        table = pd.DataFrame(rows, columns=headings).to_string(index=False)
+        cautions = [
+            textwrap.fill(f"Caution: {x}", 100, subsequent_indent="  ") for x in self.caveats
+        ]
+        return "\n".join([textwrap.fill(self.sentence, 100), table, *cautions])
 
     def _repr_html_(self) -> str:
         cells = summary_cells(self.summary)
@@ -112,24 +108,27 @@ def summary_cells(summary: pd.DataFrame) -> Cells:
     """`Answer.summary` as text."""
     logged = summary.click_rate.iloc[0]
     decimals = min(decimals_for(float(np.nanmax(summary.welfare_high.abs())), 3), 6)
-    formats = {
-        "click_rate": ("Click rate, %", lambda value: percent(value, logged)),
-        "gain": ("Gain, points", lambda value: percent(value, logged)),
-        "welfare": ("Welfare", lambda value: format_number(value, decimals)),
-        "gini": ("Gini", lambda value: format_number(value, 2)),
-        "ips": ("IPS click rate, %", lambda value: percent(value, logged)),
+    points = partial(percent, like=logged)
+    formats: dict[str, tuple[str, Callable[[float], str]]] = {
+        "click_rate": ("Click rate, %", points),
+        "gain": ("Gain, points", points),
+        "welfare": ("Welfare", partial(format_number, decimals=decimals)),
+        "gini": ("Gini", partial(format_number, decimals=2)),
+        "ips": ("IPS click rate, %", points),
     }
     columns = {"Ranker": list(summary.ranker)}
     for name, (heading, shown) in formats.items():
         if summary[name].notna().any():
-            columns[heading] = [
-                "-"
-                if np.isnan(mean)
-                else shown(mean) + f" ({shown(low)} to {shown(high)})" * is_open
-                for mean, low, high in summary[interval_columns(name)].to_numpy()
-                for is_open in [bool(high - low > 1e-6 * abs(mean))]
-            ]
+            intervals = summary[interval_columns(name)].to_numpy()
+            columns[heading] = [_cell(shown, *each) for each in intervals]
     return Cells(tuple(columns), [list(row) for row in zip(*columns.values(), strict=True)])
+
+
+def _cell(shown: Callable[[float], str], mean: float, low: float, high: float) -> str:
+    if np.isnan(mean):
+        return "-"
+    has_width = high - low > 1e-6 * abs(mean)
+    return f"{shown(mean)} ({shown(low)} to {shown(high)})" if has_width else shown(mean)
 
 
 def write_report(answer: Answer, folder: Path, title: str) -> None:

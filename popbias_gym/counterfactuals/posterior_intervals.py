@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special, stats
 
 from popbias_gym._checks import FloatArray
+from popbias_gym.fitting.profile_likelihood import Z
 from popbias_gym.reporting.intervals import CONFIDENCE, Interval
 
 
@@ -23,7 +24,7 @@ def posterior_interval(
     """
     mean = float(values.mean())
     if not is_share:
-        margin = math.hypot(_margin(values), special.ndtri((1 + CONFIDENCE) / 2) * error)
+        margin = math.hypot(_margin(values), Z * error)
         return Interval(mean, mean - margin, mean + margin)
     log_odds = special.logit(values.clip(1e-9, 1 - 1e-9))
     low, high = special.expit(special.logit(mean) + _margin(log_odds) * np.array([-1, 1]))

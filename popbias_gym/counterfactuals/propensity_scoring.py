@@ -8,7 +8,6 @@ chance of being selected to depend neither on its neighbours nor on who was rank
 import math
 
 import numpy as np
-from scipy import special
 
 from popbias_gym import _checks
 from popbias_gym._checks import FloatArray, IntArray
@@ -17,12 +16,13 @@ from popbias_gym.counterfactuals.replay import compared_rounds
 from popbias_gym.counterfactuals.trials import Maker, Trial
 from popbias_gym.data.slate_log import SlateLog
 from popbias_gym.fitting.fitted_world import FittedWorld
+from popbias_gym.fitting.profile_likelihood import Z
 from popbias_gym.parallel.seeding import global_seeds
 from popbias_gym.ranking.context import Context
 from popbias_gym.ranking.episode import RankerError
 from popbias_gym.ranking.ranker import start_episode
 from popbias_gym.ranking.streams import ranker_rng
-from popbias_gym.reporting.intervals import CONFIDENCE, Interval
+from popbias_gym.reporting.intervals import Interval
 
 UNKNOWN = Interval(math.nan, math.nan, math.nan)
 
@@ -42,9 +42,8 @@ def propensity_estimate(
         for_many, for_one = (_slates(make, trial, drawn, each) for each in (probe, 0 * probe))
         if not np.array_equal(for_many, for_one):
             slates = _slates(make, trial, drawn, np.arange(log.n_rounds))
-            chances = 1.0 * (
-                slates[np.repeat(np.arange(log.n_rounds), log.sizes), slots] == log.items
-            )
+            rounds = np.repeat(np.arange(log.n_rounds), log.sizes)
+            chances = (slates[rounds, slots] == log.items).astype(float)
     return self_normalised(log, chances, size, drawn.model.design.choice.kind.selects_several)
 
 
@@ -55,9 +54,9 @@ def _slates(make: Maker, trial: Trial, drawn: FittedWorld, rounds: IntArray) -> 
     """
     world, log, slates = trial.world, drawn.timeline.log, []
     counts = trial.start.astype(np.float32)
-    extras = {"recent_selections": counts} if world.popularity_half_life else {}
-    if extras:
-        extras["item_features"] = world.users.mean_quality_features()
+    extras = {}
+    if world.popularity_half_life:
+        extras = {"recent_selections": counts, "item_features": world.users.mean_quality_features()}
     try:
         with global_seeds(trial.seed):
             ranker = new_ranker(make)
@@ -100,6 +99,6 @@ def self_normalised(
     size = slate_size / (weights**2).sum()
     if variance and 0 < rate < 1:
         size = min(size, rate * (1 - rate) / variance)
-    prior = special.ndtri((1 + CONFIDENCE) / 2) ** 2 / size
+    prior = Z**2 / size
     centre, margin = rate + prior / 2, math.sqrt(prior * rate * (1 - rate) + prior**2 / 4)
     return Interval(float(rate), (centre - margin) / (1 + prior), (centre + margin) / (1 + prior))

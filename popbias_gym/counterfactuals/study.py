@@ -1,8 +1,9 @@
 """The draws, replays and episodes behind one answer."""
 
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import closing, suppress
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -46,6 +47,8 @@ _LEAST_KEPT = 0.4
 _ROUNDS_PER_WORKER = 200_000
 _QUANTITIES = (*METRICS, "gain", "welfare_gain", "ips")
 
+_Row = dict[str, Interval]
+
 
 class Study:
     """Refuses, when made, a ranker that cannot run in the fit's worlds. `run` it once."""
@@ -60,8 +63,8 @@ class Study:
         self._length = round(lengths @ lengths / lengths.sum() * self._centre.pace)
         self._horizon = min(self._length, _MAX_HORIZON)
         self._n_worlds = worlds or min(max(_ROUNDS // self._horizon, _FEWEST_WORLDS), _MOST_WORLDS)
-        self._first_seed = seed * MAX_WORLDS
-        self._sample = Trial.of(0, self._centre, self._horizon, seed, {})
+        self._seeds = range(seed * MAX_WORLDS, seed * MAX_WORLDS + self._n_worlds)
+        self._sample = Trial.of(self._centre, self._horizon, seed)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*all users are alike")  # A caveat says so.
             line_up(factories, conditions({"world": self._sample.world}, {}))
@@ -118,23 +121,28 @@ class Study:
         """How many processes to use, and the rankers' makers in the form that they need."""
         rounds = self._n_worlds * EPISODES * self._horizon * len(self._makers)
         processes = min(asked or min(usable_cores(), rounds // _ROUNDS_PER_WORKER), self._n_worlds)
-        # Unless workers were asked for, what cannot be sent to them runs here.
-        with suppress(*[ValueError] * (asked is None)):
-            if processes > 1:
+        if processes > 1:
+            try:
                 return processes, {x: packed(f"ranker {x!r}", m) for x, m in self._makers.items()}
+            except ValueError:
+                # Unless workers were asked for, what cannot be sent to them runs here.
+                if asked is not None:
+                    raise
         return 1, self._makers
 
     def _play(
         self, processes: int, makers: dict[str, Maker], progress: bool
     ) -> dict[str, list[Outcome]]:
         """The outcome in each world, in order, of each ranker that never failed."""
+        players = {x: (makers[x], EPISODES if does else 1) for x, does in self._learns.items()}
+        play = partial(play_trial, players)
         with (
             progress_bar("Worlds", self._n_worlds, show=progress) as advance,
-            closing(as_finished(play_trial, self._trials(makers), processes)) as finished,
+            closing(as_finished(play, self._trials(), processes)) as finished,
         ):
             by_world = {}
-            for number, results in finished:
-                by_world[number] = results
+            for seed, results in finished:
+                by_world[seed] = results
                 advance()
         outcomes: dict[str, list[Outcome]] = {label: [] for label in self._makers}
         for _, results in sorted(by_world.items()):
@@ -145,30 +153,27 @@ class Study:
                     outcomes[label].append(result)
         return {label: own for label, own in outcomes.items() if label not in self._failures}
 
-    def _trials(self, makers: dict[str, Maker]) -> Iterator[Trial]:
+    def _trials(self) -> Iterator[Trial]:
         """Draw each world as a worker becomes free, and replay the log in it."""
         gini = replay.logged_gini(self._log)
-        players = {x: (makers[x], EPISODES if does else 1) for x, does in self._learns.items()}
-        for number in range(self._n_worlds):
-            seed = self._first_seed + number
+        for seed in self._seeds:
             drawn = self._fitted._draw(seed)
             self._logged.append(replay.logged_values(drawn, gini))
             self._extrapolations.append(drawn.extrapolation)
             seeds = range(seed * _REPLAYS_PER_WORLD, (seed + 1) * _REPLAYS_PER_WORLD)
             replays = replay.replay(drawn, self._counts_follow, seeds)
             self._replays += map(self._check.statistics, replays)
-            yield Trial.of(number, drawn, self._horizon, seed * EPISODES, players)
+            yield Trial.of(drawn, self._horizon, seed * EPISODES)
 
-    def _logged_row(self) -> dict[str, Interval]:
+    def _logged_row(self) -> _Row:
         row = self._intervals(np.array(self._logged)[:, :1])
         if not self._centre.model.design.conditional:
             # The log's own rate is known; the interval is for the rate to be expected.
-            log = self._log
-            rate = (log.selected < log.sizes)[replay.compared_rounds(log)].mean()
+            rate = self._log.has_selection[replay.compared_rounds(self._log)].mean()
             row["click_rate"] = widened(row["click_rate"], rate)
         return {name: row[name] for name in METRICS}
 
-    def _row(self, label: str, outcomes: Sequence[Outcome]) -> dict[str, Interval]:
+    def _row(self, label: str, outcomes: Sequence[Outcome]) -> _Row:
         values, make = np.array([each.values for each in outcomes]), self._makers[label]
         if outcomes[0].needs_world or self._learns[label]:
             return self._intervals(values)
@@ -191,13 +196,11 @@ class Study:
         shares = showings.sum(1) / showings.sum(0).mean()
         favour = (shares - shares.mean()).clip(0) / max(1 - shares.mean(), 1e-9)
         better = self._fitted._world_of(self._fitted._posterior.given_good_items(favour))
-        trials = self._sample, Trial.of(0, better, self._horizon, self._sample.seed, {})
+        trials = self._sample, Trial.of(better, self._horizon, self._sample.seed)
         usual, other = (play_ranker(trial, make, 1).values[0] for trial in trials)
         return other - usual
 
-    def _intervals(
-        self, values: FloatArray, shifts: FloatArray | None = None
-    ) -> dict[str, Interval]:
+    def _intervals(self, values: FloatArray, shifts: Iterable[float] = (0, 0, 0)) -> _Row:
         """All but "ips", from `METRICS` of shape (worlds, episodes, 3).
 
         Intervals hold all worlds. Estimates promise no popularity that the log has not shown, so
@@ -205,7 +208,7 @@ class Study:
         """
         rate, welfare, gini = np.moveaxis(values, -1, 0)
         logged, errors = np.moveaxis(np.array(self._logged), 0, -1)[..., None]
-        by_rate, by_welfare, by_gini = np.zeros(3) if shifts is None else shifts
+        by_rate, by_welfare, by_gini = shifts
         is_kept = self._extrapolations <= np.quantile(self._extrapolations, _LEAST_KEPT)
         row = {}
         for name, own, error, shift, bounds in (

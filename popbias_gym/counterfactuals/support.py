@@ -23,13 +23,14 @@ def ranker_caveats(label: str, outcomes: Sequence[Outcome], drawn: FittedWorld) 
     log, design, first = drawn.timeline.log, drawn.model.design, outcomes[0]
     showings = np.sum([each.showings for each in outcomes], axis=0)
     shares, slots = showings / showings.sum(), log.slots
-    is_rare = np.bincount(log.items) * log.is_selected.mean() < _FEW_SELECTIONS
-    logged = np.zeros(shares.shape)
-    np.add.at(logged, (log.items[slots < drawn.slate_size], slots[slots < drawn.slate_size]), 1)
+    shown = np.bincount(log.items)
+    is_rare = shown * log.is_selected.mean() < _FEW_SELECTIONS
+    logged, fits = np.zeros(shares.shape), slots < drawn.slate_size
+    np.add.at(logged, (log.items[fits], slots[fits]), 1)
     moved = shares[(logged < _FEW_SHOWINGS) & ~is_rare[:, None]].sum()
     # A ranker that shows a rare item about as seldom as the log did does not rest on its estimate.
     by_item = np.array([each.showings.sum(1) / each.showings.sum() for each in outcomes])
-    is_favoured = by_item > 2 * np.bincount(log.items) / len(log.items)
+    is_favoured = by_item > 2 * shown / len(log.items)
     rare = (by_item * (is_rare & is_favoured)).sum(1).mean()
     beyond = np.mean([each.share_beyond for each in outcomes])
     caveats = [

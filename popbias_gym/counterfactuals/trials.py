@@ -25,36 +25,29 @@ EPISODES = 2
 _PROBE_ROUNDS = 200
 
 Maker = Callable[[], Any]
-Makers = dict[str, tuple[Maker, int]]
 
 
 class Trial(NamedTuple):
-    """All that a worker needs for one world.
+    """One drawn world, as rankers play it.
 
     Attributes:
-        number: The world's place among those drawn.
         seed: The first episode's; the others follow.
         start: Each item's count in round 1, shape (N,).
         covered_count: The largest count that the log covers well, counted as `start` is.
-        makers: By label, what makes each ranker, and how many episodes it plays.
     """
 
-    number: int
     world: World
     seed: int
     start: FloatArray
     covered_count: float
-    makers: Makers
 
     @classmethod
-    def of(
-        cls, number: int, drawn: FittedWorld, horizon: int, seed: int, makers: Makers
-    ) -> "Trial":
+    def of(cls, drawn: FittedWorld, horizon: int, seed: int) -> "Trial":
         timeline = drawn.timeline
         start = (timeline.initial_counts() - drawn.least_count).round().clip(0, MAX_INITIAL_COUNT)
         covered = np.quantile(timeline.counts(drawn.model.half_life), 0.995) - drawn.least_count
         world = replace(drawn.world, horizon=horizon, observe="both")
-        return cls(number, world, seed, start, float(covered), makers)
+        return cls(world, seed, start, float(covered))
 
     def episode(self, make: Maker, seed: int) -> tuple[Episode, Ranker]:
         """An episode of a new ranker, and that ranker."""
@@ -81,15 +74,21 @@ class Outcome(NamedTuple):
     needs_features: bool
 
 
-def play_trial(trial: Trial) -> tuple[int, dict[str, Outcome | str]]:
-    """The world's number, and each ranker's outcome or else what it did wrong."""
+def play_trial(
+    players: dict[str, tuple[Maker, int]], trial: Trial
+) -> tuple[int, dict[str, Outcome | str]]:
+    """The trial's seed, and each ranker's outcome or else what it did wrong.
+
+    Args:
+        players: By label, what makes each ranker, and how many episodes it plays.
+    """
     outcomes: dict[str, Outcome | str] = {}
-    for label, (make, n_episodes) in trial.makers.items():
+    for label, (make, n_episodes) in players.items():
         try:
             outcomes[label] = play_ranker(trial, make, n_episodes)
         except RankerError as error:
             outcomes[label] = str(error)
-    return trial.number, outcomes
+    return trial.seed, outcomes
 
 
 def learns(make: Maker, trial: Trial) -> bool:
@@ -117,14 +116,9 @@ def play_ranker(trial: Trial, make: Maker, n_episodes: int) -> Outcome:
         rate = chances_of_a_click(world, episode, counts).mean()
         values.append((rate, episode.expected_utility.mean(), gini(selections)))
         beyond.append((counts > trial.covered_count).mean())
-        showings += showings_of(slates, world.n_items)
+        np.add.at(showings, (slates, np.arange(world.slate_size)), 1)
     needs = ranker.needs_world, ranker.needs_ids, ranker.needs_features
     return Outcome(np.array(values), showings, float(np.mean(beyond)), *needs)
-
-
-def showings_of(slates: IntArray, n_items: int) -> IntArray:
-    """How often slates (T, M) put each item in each position, shape (N, M)."""
-    return np.column_stack([np.bincount(column, minlength=n_items) for column in slates.T])
 
 
 def chances_of_a_click(world: World, episode: Episode, counts: FloatArray) -> FloatArray:

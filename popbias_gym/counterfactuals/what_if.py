@@ -7,8 +7,7 @@ from typing import Any
 from popbias_gym import _checks
 from popbias_gym._files import PathLike
 from popbias_gym.benchmarking.ranker_factories import Rankers, ranker_factories
-from popbias_gym.counterfactuals import answer as page
-from popbias_gym.counterfactuals.answer import Answer
+from popbias_gym.counterfactuals.answer import FILES, Answer, write_report
 from popbias_gym.counterfactuals.study import MAX_WORLDS, Study
 from popbias_gym.counterfactuals.verdict import LOGGED
 from popbias_gym.data.messages import warn
@@ -64,12 +63,12 @@ def what_if(
     path = None if isinstance(log, Fit) else source_path(log)
     folder = None if out is None else Path(out).expanduser()
     if folder is not None:
-        page.FILES.check_folder(folder, path)
+        FILES.check_folder(folder, path)
     fitted = _fitted(log, fit_options)
     answer = Study(fitted, factories, worlds, seed).run(processes, progress)
     if folder is not None:
         title = "What if another ranker had run?" + (f" ({path.name})" if path else "")
-        page.write_report(answer, folder, title)
+        write_report(answer, folder, title)
     for caveat in answer.caveats:
         warn(fitted._timeline.log.name, caveat)
     return answer

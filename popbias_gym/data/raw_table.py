@@ -156,6 +156,11 @@ class RawTable(ABC):
         """The first cells of a column that are not empty."""
         return [row[index] for row in self.sample if index < len(row) and row[index]]
 
+    def mostly(self, index: int, test: Callable[[str], object], share: float = 0.9) -> bool:
+        """Whether a column has `cells`, and at least this share of them pass."""
+        cells = self.cells(index)
+        return bool(cells) and sum(bool(test(cell)) for cell in cells) >= share * len(cells)
+
     def column_name(self, index: int) -> str | int:
         """A column's name, or its position if there is no header."""
         return index if self.header is None else self.header[index]

@@ -120,6 +120,16 @@ class SlateLog:
         return places
 
     @property
+    def has_selection(self) -> np.ndarray:
+        """A flag for each round."""
+        return self.selected < self.sizes
+
+    @cached_property
+    def n_with_several(self) -> int:
+        """The number of rounds that have more than one selection."""
+        return int((np.add.reduceat(self.is_selected, self.starts[:-1], dtype=int) > 1).sum())
+
+    @property
     def slots(self) -> IntArray:
         """Each row's place in its round, from 0; shape (rows,)."""
         return np.arange(len(self.items)) - np.repeat(self.starts[:-1], self.sizes)

@@ -12,7 +12,7 @@ from scipy import special
 
 from popbias_gym._checks import FloatArray, IntArray
 from popbias_gym.data.slate_log import SlateLog
-from popbias_gym.fitting.log_likelihood import Terms, click_terms, softmax_terms
+from popbias_gym.fitting.log_likelihood import Curvature, Terms, click_terms
 from popbias_gym.model.choice import Cascade, ChoiceModel, PositionBased, Softmax
 from popbias_gym.model.likelihood import likelihood
 
@@ -47,16 +47,18 @@ class Choice(ABC):
         """Each row's chance of being selected."""
 
     @abstractmethod
-    def chance_of_any(self, chances: FloatArray, starts: IntArray) -> FloatArray:
-        """Each round's chance of a selection, from those of its rows."""
-
-    @abstractmethod
     def world_keywords(self, level: float, bias: FloatArray) -> dict[str, Any]:
         """What gives a world this model, with a bias for each position of its slates."""
 
+    def chance_of_any(self, chances: FloatArray, starts: IntArray) -> FloatArray:
+        """Each round's chance of a selection. Rows are independent, or else exclude each other."""
+        if self.kind.selects_several:
+            return 1 - np.multiply.reduceat(1 - chances, starts[:-1])
+        return np.add.reduceat(chances, starts[:-1])
+
     def is_conditional(self, log: SlateLog) -> bool:
         """Whether to take it that the log has left out the rounds without a selection."""
-        return bool((log.selected < log.sizes).all())
+        return bool(log.has_selection.all())
 
     def mean_odds(self, log: SlateLog) -> float:
         """Roughly exp(disposition) of the average row, for the solver to start from."""
@@ -74,7 +76,9 @@ class _Softmax(Choice):
     def terms(
         self, log: SlateLog, conditional: bool, disposition: FloatArray, bias: FloatArray | None
     ) -> Terms:
-        return softmax_terms(log, conditional, disposition if bias is None else disposition + bias)
+        total = disposition if bias is None else disposition + bias
+        by_round, chances, residuals = likelihood(total, log.starts, log.selected, conditional)
+        return Terms(by_round, residuals, lambda: Curvature(chances, chances, log.starts))
 
     def chances(
         self, disposition: FloatArray, bias: FloatArray | None, starts: IntArray
@@ -82,14 +86,11 @@ class _Softmax(Choice):
         total = disposition if bias is None else disposition + bias
         return likelihood(total, starts, np.diff(starts)).probabilities
 
-    def chance_of_any(self, chances: FloatArray, starts: IntArray) -> FloatArray:
-        return np.add.reduceat(chances, starts[:-1])
-
     def world_keywords(self, level: float, bias: FloatArray) -> dict[str, Any]:
         return {"rank_bias": level + bias}
 
     def mean_odds(self, log: SlateLog) -> float:
-        selections = (log.selected < log.sizes).sum()
+        selections = log.has_selection.sum()
         return selections / (log.n_rounds + 1 - selections) / log.sizes.mean()
 
 
@@ -111,9 +112,6 @@ class _PositionBased(Choice):
         if bias is None:
             return special.expit(disposition)
         return np.exp(bias - bias.max()) * special.expit(disposition + bias.max())
-
-    def chance_of_any(self, chances: FloatArray, starts: IntArray) -> FloatArray:
-        return 1 - np.multiply.reduceat(1 - chances, starts[:-1])
 
     def world_keywords(self, level: float, bias: FloatArray) -> dict[str, Any]:
         # If a lower position is examined more than the top, it becomes the one always examined.
@@ -148,9 +146,6 @@ class _Cascade(Choice):
         before = np.cumsum(passed) - passed
         reached = np.exp(before - np.repeat(before[starts[:-1]], np.diff(starts)))
         return reached * special.expit(disposition)
-
-    def chance_of_any(self, chances: FloatArray, starts: IntArray) -> FloatArray:
-        return np.add.reduceat(chances, starts[:-1])
 
     def world_keywords(self, level: float, bias: FloatArray) -> dict[str, Any]:
         return {"choice": self.kind.name, "rank_bias": np.zeros(len(bias)), "intercept": level}

@@ -207,4 +207,4 @@ def _is_sorted_by_count(log: SlateLog) -> bool:
     firsts = log.starts[:-1]
     is_level = np.minimum.reduceat(log.counts, firsts) == np.maximum.reduceat(log.counts, firsts)
     is_control = is_level & (log.sizes > 1) & ~np.isnan(log.positions[firsts])
-    return bool((is_control & (log.selected < log.sizes)).sum() < _CONTROL_SELECTIONS)
+    return bool((is_control & log.has_selection).sum() < _CONTROL_SELECTIONS)

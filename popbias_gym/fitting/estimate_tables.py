@@ -53,8 +53,7 @@ def tabulate(solver: Solver, estimate: Estimate) -> Tables:
     if not solver.design.options.l2:
         table.loc[is_open, "estimate"] = np.nan
     if solver.design.options.popularity:
-        rows = _popularity_rows(solver, estimates)
-        table = pd.concat([rows, table], ignore_index=True)
+        table = pd.concat([_popularity_rows(solver, estimates), table], ignore_index=True)
     caveats += diagnostics.popularity_caveats(solver, estimates, table)
     caveats += diagnostics.extreme_item_caveats(solver, table)
     caveats += diagnostics.overfitting_caveats(solver, estimate)

@@ -11,7 +11,6 @@ from popbias_gym._checks import FeatureArray, FloatArray, IntArray
 from popbias_gym._limits import MAX_SLATE_SIZE
 from popbias_gym.data.messages import counted
 from popbias_gym.data.slate_log import SlateLog
-from popbias_gym.fitting.model_selection import rounds_with_several
 from popbias_gym.fitting.popularity_search import half_life_range
 from popbias_gym.fitting.posterior import RARELY_SEVERAL, Posterior
 from popbias_gym.fitting.prediction import Model
@@ -219,7 +218,7 @@ class FittedWorld:
             ),
             (
                 posterior.drops_several,
-                f"Several selections are rare, in {counted(rounds_with_several(log), 'round')}, so "
+                f"Several selections are rare, in {counted(log.n_with_several, 'round')}, so "
                 f"the world's choice model is {choice.kind.title}, fitted to each round's first.",
             ),
             (
@@ -285,7 +284,7 @@ def _share(rate: float) -> str:
 
 
 def _level_for(rate: Callable[[float], float], wanted: float) -> float:
-    """The shift at which a rising `rate` is as wanted, or as near to that as it comes."""
+    """The shift at which a rising `rate` is as wanted; 0 if it never is."""
     for reach in (1.0, 4.0, 16.0, 64.0, 256.0):
         if rate(-reach) < wanted < rate(reach):
             return optimize.brentq(lambda shift: rate(shift) - wanted, -reach, reach, xtol=1e-5)

@@ -85,8 +85,7 @@ class ItemPrior:
 
         Items are taken as independent, and terms that are the same for all weights are left out.
         """
-        diagonal, trends, strengths = self.penalty(at)
-        scores = (diagonal * weights + (strengths * (trends @ weights)) @ trends)[self._items]
+        scores = self.penalty(at).gradient(weights)[self._items]
         information, variances = others.information[self._items], others.values[:, None] ** 2
         factors = (1 + information * at**2) * (variances - at**2) / (1 + information * variances)
         return factors @ scores**2 / 2
@@ -111,12 +110,12 @@ def _initial_count_trends(solver: Solver) -> FloatArray:
     credit its appeal to its count: the initial conditions problem of a dynamic panel.
     """
     log, design = solver.log, solver.design
-    if not (design.items.stop and design.options.popularity):
+    if not (design.items.stop and design.options.popularity and log.has_given_counts):
         return np.empty((0, design.size))
     initial = pd.Series(solver.timeline.initial_counts())
     counts = initial.groupby(design.column_of_item).mean().to_numpy()
-    shapes = np.column_stack([counts, np.log1p(counts), stats.rankdata(counts)])
-    if not log.has_given_counts or np.ptp(counts) == 0:
+    if np.ptp(counts) == 0:
         return np.empty((0, design.size))
+    shapes = np.column_stack([counts, np.log1p(counts), stats.rankdata(counts)])
     basis = linalg.orth(stats.zscore(shapes), rcond=1e-3).T
     return np.pad(basis, ((0, 0), (0, design.size - design.items.stop)))

@@ -5,12 +5,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from popbias_gym._checks import FloatArray, IntArray
+from popbias_gym._checks import FlagArray, FloatArray, IntArray
 from popbias_gym._kernel import kernel, subroutine
 from popbias_gym.data.slate_log import SlateLog
-from popbias_gym.model.likelihood import item_likelihood, likelihood
+from popbias_gym.model.likelihood import item_likelihood
 
 # Keeps odds and their squares finite.
 _LARGEST_LOG_ODDS = 30.0
@@ -53,12 +52,6 @@ class Terms(NamedTuple):
     position_scale: FloatArray | None = None
 
 
-def softmax_terms(log: SlateLog, conditional: bool, disposition: FloatArray) -> Terms:
-    """The terms of `log` under softmax choice. `disposition` (rows,) includes position bias."""
-    by_round, chances, residuals = likelihood(disposition, log.starts, log.selected, conditional)
-    return Terms(by_round, residuals, lambda: Curvature(chances, chances, log.starts))
-
-
 def click_terms(
     log: SlateLog,
     conditional: bool,
@@ -67,7 +60,7 @@ def click_terms(
     *,
     cascade: bool,
 ) -> Terms:
-    """The same under a click model, in which `bias` is the log of each row's examination."""
+    """The terms of `log` under a click model. `bias` is the log of each row's examination."""
     rows = _Rows(log.starts, log.is_selected, disposition, np.empty(0) if bias is None else bias)
     by_round, residuals = np.empty(log.n_rounds), np.empty(len(disposition))
     scale = np.empty(len(rows.bias))
@@ -85,7 +78,7 @@ def click_terms(
 
 class _Rows(NamedTuple):
     starts: IntArray
-    selected: NDArray[np.bool_]
+    selected: FlagArray
     disposition: FloatArray
     bias: FloatArray
 

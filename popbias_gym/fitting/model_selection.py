@@ -36,7 +36,7 @@ def select_model(timeline: Timeline, options: Options, *, first_only: bool = Fal
     if options.choice:
         check_choice(log, choice := CHOICES[options.choice])
     else:
-        choice = POSITION_BASED if rounds_with_several(log) and not first_only else SOFTMAX
+        choice = POSITION_BASED if log.n_with_several and not first_only else SOFTMAX
     solver = solver_for(choice, ageing)
     if log.n_rounds < _MIN_ROUNDS_FOR_EVIDENCE:
         return solver
@@ -50,14 +50,9 @@ def select_model(timeline: Timeline, options: Options, *, first_only: bool = Fal
     return solver
 
 
-def rounds_with_several(log: SlateLog) -> int:
-    """The number of rounds that have more than one selection."""
-    return int((np.add.reduceat(log.is_selected, log.starts[:-1], dtype=int) > 1).sum())
-
-
 def check_choice(log: SlateLog, choice: Choice) -> None:
     """Refuse a log that the choice model cannot describe."""
-    if not choice.reads_several and (several := rounds_with_several(log)):
+    if not choice.reads_several and (several := log.n_with_several):
         raise DataError(
             f"{log.name} has several selections in {several:,} of its rounds, and "
             f"{choice.kind.title} choice allows one; fit with choice='position' (--choice position)"

@@ -6,7 +6,6 @@ from popbias_gym.data.messages import counted, listed
 from popbias_gym.data.slate_log import SlateLog
 from popbias_gym.fitting.choice_models import Choice
 from popbias_gym.fitting.half_life import ROUNDS, readable_unit
-from popbias_gym.fitting.model_selection import rounds_with_several
 from popbias_gym.fitting.options import Options
 from popbias_gym.fitting.prediction import Model
 from popbias_gym.fitting.timeline import Timeline
@@ -15,7 +14,7 @@ from popbias_gym.fitting.timeline import Timeline
 def notes(timeline: Timeline, model: Model, asked: Options) -> list[str]:
     """`Fit.notes`. The first two give the log's size and the choice model."""
     log, design, options = timeline.log, model.design, model.design.options
-    n_items, several = len(log.item_ids), rounds_with_several(log)
+    n_items, several = len(log.item_ids), log.n_with_several
     wants_positions = options.position_bias and design.choice.max_position_biases
     biased = "Log examination" if design.choice.kind.uses_examination else "Position bias"
     sentences = [
@@ -82,7 +81,7 @@ def notes(timeline: Timeline, model: Model, asked: Options) -> list[str]:
 
 
 def _choice(log: SlateLog, choice: Choice, asked: Options) -> str:
-    several = counted(rounds_with_several(log), "round")
+    several = counted(log.n_with_several, "round")
     reason = "as asked" if asked.choice else f"because {choice.reason.format(several=several)}"
     return f"The choice model is {choice.kind.title} (choice={choice.kind.name!r}), {reason}."
 

@@ -62,9 +62,7 @@ class Estimate(NamedTuple):
 
     def distances(self, points: list[Point]) -> FloatArray:
         """How many standard errors each point lies from the best: the root of the deviance."""
-        return np.maximum(
-            root_deviance([objective(each) for each in points], objective(self.best)), 0
-        )
+        return root_deviance(list(map(objective, points)), objective(self.best)).clip(0)
 
 
 def objective(point: Point) -> float:
@@ -87,10 +85,8 @@ def search(solver: Solver, intervals: bool = True, half_life: float | None = Non
     grid = _COARSE_KNOTS if is_costly else _KNOTS
     half_lives = [given] if given else first_scan(*half_life_range(solver.timeline), _HALF_LIVES)
     if half_life and not given:
-        half_lives = [
-            *(each for each in half_lives if not math.isclose(each, half_life)),
-            half_life,
-        ]
+        half_lives = [each for each in half_lives if not math.isclose(each, half_life)]
+        half_lives.append(half_life)
     while half_lives:
         for half_life in half_lives:
             surface.add_all(half_life, first_scan(*surface.knot_range(half_life), grid))

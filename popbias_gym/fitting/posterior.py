@@ -12,7 +12,7 @@ import numpy as np
 
 from popbias_gym._checks import FloatArray
 from popbias_gym.fitting.item_prior import ItemPrior
-from popbias_gym.fitting.model_selection import rounds_with_several, select_model
+from popbias_gym.fitting.model_selection import select_model
 from popbias_gym.fitting.options import Options
 from popbias_gym.fitting.popularity_posterior import PopularityPosterior
 from popbias_gym.fitting.popularity_search import Estimate, search
@@ -44,7 +44,7 @@ class Posterior:
 
     def __init__(self, timeline: Timeline, model: Model, asked: Options) -> None:
         log, self.timeline = timeline.log, timeline
-        self.share_with_several = rounds_with_several(log) / (log.selected < log.sizes).sum()
+        self.share_with_several = log.n_with_several / log.has_selection.sum()
         self.drops_several = asked.choice is None and 0 < self.share_with_several < RARELY_SEVERAL
         if self.drops_several:
             settled = replace(asked, ageing=model.design.options.ageing)
@@ -110,12 +110,11 @@ class Posterior:
         A small chance is convex in the log-odds, so an effect of variance v raises it by exp(v/2).
         Draws around the mode would therefore promise more selections than the log has.
         """
-        design, gap = self.design, np.zeros(self.design.size)
-        variances = self._variances(deviation)
+        is_indicator = np.zeros(self.design.size, bool)
+        is_indicator[self.design.items] = True
+        is_indicator[self.design.positions] = self.design.position_form == "each"
         convexity = 1 - 2 * self.timeline.log.is_selected.mean()
-        for block in [design.items, design.positions][: 1 + (design.position_form == "each")]:
-            gap[block] = convexity * variances[block] / 2
-        return gap
+        return np.where(is_indicator, convexity * self._variances(deviation) / 2, 0.0)
 
     def _variances(self, deviation: float) -> FloatArray:
         """Of each weight, given the others; shape (P,)."""

@@ -45,11 +45,7 @@ class Model(NamedTuple):
         grown = self.increment * timeline.counts(self.half_life, self.growth)
         return np.minimum(grown, self.caps(timeline.log))
 
-    def disposition(self, timeline: Timeline) -> tuple[FloatArray, FloatArray | None]:
-        """Each row's disposition apart from position, and its position bias if there is any."""
-        disposition, bias = self.design.matrix(timeline).times(self.weights)
-        return disposition + self.popularity(timeline), bias
-
     def losses(self, timeline: Timeline) -> FloatArray:
         """Each round's negative log-likelihood."""
-        return -self.design.terms(timeline.log, *self.disposition(timeline)).by_round
+        linear, bias = self.design.matrix(timeline).times(self.weights)
+        return -self.design.terms(timeline.log, linear + self.popularity(timeline), bias).by_round

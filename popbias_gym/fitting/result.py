@@ -89,9 +89,8 @@ class Fit:
     @property
     def examination(self) -> pd.Series | None:
         """In the position-based model, each position's examination against the first's."""
-        return (
-            np.exp(self.position_bias) if self._model.design.choice.kind.uses_examination else None
-        )
+        kind = self._model.design.choice.kind
+        return np.exp(self.position_bias) if kind.uses_examination else None
 
     @property
     def age_effect(self) -> pd.Series | None:
@@ -216,7 +215,7 @@ class Fit:
         if self.conditional:
             if not other.is_selected.any():
                 raise DataError(f"{other.name} has no selection, which a conditional fit needs")
-            timeline = timeline.rounds(other.selected < other.sizes)
+            timeline = timeline.rounds(other.has_selection)
         return float(self._model.losses(timeline).mean())
 
     def __repr__(self) -> str:

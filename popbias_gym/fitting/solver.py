@@ -58,6 +58,10 @@ class Penalty(NamedTuple):
     directions: FloatArray
     strengths: FloatArray
 
+    def gradient(self, weights: FloatArray) -> FloatArray:
+        diagonal, directions, strengths = self
+        return diagonal * weights + (strengths * (directions @ weights)) @ directions
+
 
 class _State(NamedTuple):
     weights: FloatArray
@@ -187,13 +191,8 @@ class Solver:
         if self._offset is not None:
             disposition += self._offset
         terms = self.design.terms(self.log, disposition, bias)
-        penalty = linear @ self._penalised(linear) + self.ridge * popularity @ popularity
+        penalty = linear @ self._penalty.gradient(linear) + self.ridge * popularity @ popularity
         return _State(weights, current, terms, float(terms.by_round.sum() - penalty / 2))
-
-    def _penalised(self, linear: FloatArray) -> FloatArray:
-        """The gradient of the penalty."""
-        diagonal, directions, strengths = self._penalty
-        return diagonal * linear + (strengths * (directions @ linear)) @ directions
 
     def _renew(self, terms: Terms) -> None:
         self._curvature, self._scale = terms.curvature(), terms.position_scale
@@ -225,7 +224,7 @@ class Solver:
         """The scoring step, and the gain that it promises."""
         linear, popularity = state.weights[: self.design.size], state.weights[self.design.size :]
         residuals, scale = state.terms.residuals, state.terms.position_scale
-        slope = self.matrix.transposed_times(residuals, scale) - self._penalised(linear)
+        slope = self.matrix.transposed_times(residuals, scale) - self._penalty.gradient(linear)
         own_slope = state.columns @ residuals - self.ridge * popularity
         own_step = covariance @ (own_slope - slope @ trade_off)
         step = np.append(self._solve(slope) - trade_off @ own_step, own_step)

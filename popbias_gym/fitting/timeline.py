@@ -67,9 +67,7 @@ class Timeline:
     @cached_property
     def round_length(self) -> float:
         """The mean time from one round of a market to the next, on the clock."""
-        if self.clock == ROUNDS:
-            return 1.0
-        return self.logged_round_length
+        return 1.0 if self.clock == ROUNDS else self.logged_round_length
 
     @cached_property
     def logged_round_length(self) -> float:

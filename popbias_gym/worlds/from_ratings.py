@@ -154,8 +154,9 @@ def _build(
     item_ids = [ratings.item_ids[item] for item in kept]
     item_titles = find_titles(item_ids)
 
-    rank = (n_features or _RATINGS_RANK) if kind == "ratings" else _RATINGS_RANK
-    widest = rank if kind == "ratings" else MAX_FACTORS
+    rank, widest = _RATINGS_RANK, MAX_FACTORS
+    if kind == "ratings":
+        rank = widest = n_features or _RATINGS_RANK
     _checks.fits_in_memory("users × n_features", len(ratings.user_ids) * widest)
     _checks.fits_in_memory("rated items × n_features² / 2", len(counts) * rank**2 // 2)
     judged, informative = (

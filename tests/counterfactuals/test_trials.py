@@ -20,7 +20,7 @@ def test_chances_are_those_of_the_env(world, choice, half_life, growth):
     bias = -np.arange(size) * (choice == "softmax")
     made = world([1.0] * 4, cap=2, popularity_increment=increments, rank_bias=bias, **rules)
     start = np.array([3.0, 0, 0, 8])
-    episode, _ = Trial(0, made, 0, start, 0.0, {}).episode(RandomRanker, 0)
+    episode, _ = Trial(made, 0, start, 0.0).episode(RandomRanker, 0)
     slates = episode.slate.astype(np.int64)
     counts = counts_when_shown(slates, episode.selected.copy(), start, made.decay)
     assert chances_of_a_click(made, episode, counts) == pytest.approx(episode.expected_utility)
@@ -37,6 +37,6 @@ def test_learning_is_found_from_behaviour(world, fixed):
             if self.rounds > 250 and selection is not None:
                 self.slate = self.slate[::-1]
 
-    trial = Trial(0, replace(world(), horizon=300), 0, np.zeros(6), 0.0, {})
+    trial = Trial(replace(world(), horizon=300), 0, np.zeros(6), 0.0)
     makers = RandomRanker, lambda: fixed(0, 1), PopularityRanker, lambda: Late(0, 1)
     assert [learns(make, trial) for make in makers] == [False, False, True, True]

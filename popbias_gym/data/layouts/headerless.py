@@ -1,7 +1,6 @@
 """Ratings with no header: which column is which, judged by the values."""
 
 import re
-from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -22,24 +21,25 @@ _UNIX_TIME = re.compile(r"([89]\d{8}|1\d{9})(\d{3})?(\.\d*)?")
 
 def read(raw: RawTable, request: Request) -> Table:
     """Read user, item and rating in that order, unless the values show another."""
-    notes = []
     is_guessed = "user" not in request.mapping and "item" not in request.mapping
     if is_guessed:
         user, item = ids = _id_columns(raw, request)
-        if _mostly(raw, user, _ITEM_ID.fullmatch) and _mostly(raw, item, _USER_ID.fullmatch):
+        is_swapped = raw.mostly(user, _ITEM_ID.fullmatch) and raw.mostly(item, _USER_ID.fullmatch)
+        if is_swapped:
             user, item = item, user
-            notes.append(f"the ids show that the item comes first; {_how_to_swap(user, item)}")
         request = request.mapped(user=user, item=item)
         if ids != [0, 1]:
             others = (index for index in range(max(ids) + 2) if index not in ids)
             request = request.mapped(rating=next((i for i in others if _is_scale(raw, i)), None))
-    if raw.cells(2) and not _mostly(raw, 2, is_number, share=0.5):
+    if raw.cells(2) and not raw.mostly(2, is_number, share=0.5):
         request = request.mapped(rating=None)
     table = raw.read(request)
     table.note("with no header, columns were taken by position, counting from 0")
-    for note in notes:
-        table.note(note, warns=True)
-    if is_guessed and not notes:
+    if is_guessed and is_swapped:
+        table.note(
+            f"the ids show that the item comes first; {_how_to_swap(user, item)}", warns=True
+        )
+    elif is_guessed:
         _doubt_ids(table, raw, user, item)
     return table
 
@@ -60,11 +60,6 @@ def drop_item_attribute(table: Table) -> None:
         )
 
 
-def _mostly(raw: RawTable, index: int, test: Callable[[str], object], share: float = 0.9) -> bool:
-    cells = raw.cells(index)
-    return bool(cells) and sum(bool(test(cell)) for cell in cells) >= share * len(cells)
-
-
 def _is_scale(raw: RawTable, index: int) -> bool:
     values = as_numbers(raw.cells(index))
     return len(set(values.tolist())) > 1 and bool(((values > 0) & (values <= 10)).all())
@@ -77,7 +72,7 @@ def _id_columns(raw: RawTable, request: Request) -> list[int]:
     for index in range(raw.width):
         if index == request.mapping.get("rating"):
             continue
-        if _mostly(raw, index, is_date) or _holds_unix_times(raw, index):
+        if raw.mostly(index, is_date) or _holds_unix_times(raw, index):
             passed.append(f"column {index} holds times, such as {quoted(raw.cells(index)[0])}")
         elif _holds_fractions(raw, index):
             passed.append(f"column {index} holds fractions")
@@ -99,7 +94,7 @@ def _holds_fractions(raw: RawTable, index: int) -> bool:
 
 def _holds_unix_times(raw: RawTable, index: int) -> bool:
     """Long ids look the same, but they repeat, or else ratings follow them in the usual place."""
-    if raw.width < 3 or not _mostly(raw, index, _UNIX_TIME.fullmatch, share=1):
+    if raw.width < 3 or not raw.mostly(index, _UNIX_TIME.fullmatch, share=1):
         return False
     if index > 1:
         return True
@@ -118,13 +113,13 @@ def _how_to_swap(user: int, item: int) -> str:
 
 def _doubt_ids(table: Table, raw: RawTable, user: int, item: int) -> None:
     n_users, n_items = (len(table.ids[role].labels) for role in ("user", "item"))
-    if n_items > 0.9 * len(table) and _mostly(raw, item, _UNIX_TIME.fullmatch):
+    if n_items > 0.9 * len(table) and raw.mostly(item, _UNIX_TIME.fullmatch):
         doubt = f"the items in column {item} look like Unix times; choose another with "
         table.note(doubt + how_to_map("item", item + 1), warns=True)
     elif n_items <= 10 and _is_scale(raw, item) and _looks_like_ids(table):
         doubt = f"column {item} looks more like ratings than the next does; if so, pass "
         table.note(doubt + how_to_map("item", item + 1), warns=True)
-    elif n_items > 2 * n_users and not _mostly(raw, user, _USER_ID.fullmatch):
+    elif n_items > 2 * n_users and not raw.mostly(user, _USER_ID.fullmatch):
         table.note(
             f"column {user} gives {counted(n_users, 'user')} and column {item} "
             f"{counted(n_items, 'item')}, so the item may come first; {_how_to_swap(user, item)}",

@@ -151,8 +151,7 @@ def _named_with(raw: RawTable, word: str) -> list[int]:
 
 
 def _is_bracketed(raw: RawTable, index: int) -> bool:
-    cells = raw.cells(index)
-    return bool(cells) and all(cell[0] + cell[-1] == "[]" for cell in cells)
+    return raw.mostly(index, lambda cell: cell[0] + cell[-1] == "[]", share=1)
 
 
 def _lists_numbers(raw: RawTable, index: int) -> bool:

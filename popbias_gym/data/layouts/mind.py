@@ -59,8 +59,7 @@ def title_column(raw: RawTable) -> int | None:
 
 
 def _all_fit(raw: RawTable, index: int, pattern: str) -> bool:
-    cells = raw.cells(index)
-    return bool(cells) and all(re.fullmatch(pattern, cell) for cell in cells)
+    return raw.mostly(index, re.compile(pattern).fullmatch, share=1)
 
 
 def _is_labelled(cells: list[str]) -> bool:
