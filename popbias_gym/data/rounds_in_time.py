@@ -155,7 +155,10 @@ def _steps(table: Table, markets: IntArray, ids: np.ndarray | None) -> IntArray:
     """`Rounds.steps`. A gap in the ids stands for rounds without rows only if the ids count."""
     firsts = np.searchsorted(markets, markets)
     present = np.arange(len(markets)) - firsts
-    if ids is None or not _COUNTERS.match(table.origins["round"]) or not np.isfinite(ids).all():
+    if ids is None or not _COUNTERS.match(table.origins["round"]):
+        return present
+    # Ids beyond 64 bits are held as objects.
+    if ids.dtype == object or not np.isfinite(ids).all():
         return present
     elapsed = (ids - ids[firsts]).astype(float)
     gaps = np.diff(elapsed)[np.diff(markets) == 0]

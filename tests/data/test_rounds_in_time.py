@@ -89,6 +89,11 @@ def test_an_assumed_order_is_said():
         read_slate_log(log_of().rename(columns={"round": "impression_id"}))
 
 
+def test_round_ids_beyond_64_bits_give_an_order_and_no_gaps():
+    log = read_slate_log(log_of(round=[str(number * 10**24) for number in (1, 2, 5)]))
+    assert (order(log), log.steps.tolist()) == ("abc", [0, 1, 2])
+
+
 def test_day_and_month_warn_only_if_the_order_depends_on_them():
     with pytest.warns(DataWarning, match="day and month could be swapped.*order depends"):
         read_slate_log(log_of(date=["01/02/2024", "02/01/2024", "03/03/2024"]))
