@@ -41,7 +41,7 @@ class Answer:
             interval from `low` to `high`; then `welfare`, `gini`, the `gain` in click rate and the
             `welfare_gain` over the logged ranker, and the inverse-propensity estimate `ips` of the
             click rate, each with `_low` and `_high`. What is not known is NaN.
-        caveats: What to doubt, as sentences. The fit's own are in `fit.caveats`.
+        caveats: Warnings, as sentences. The fit's own are in `fit.caveats`.
         check: The self-check. For each `statistic` and `period` of the log, the `logged` value, the
             mean of the `replayed` ones, their 95% range from `low` to `high`, and if it `differs`.
         notes: What was played, and what was assumed, as sentences.

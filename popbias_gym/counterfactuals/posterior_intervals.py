@@ -15,10 +15,10 @@ def posterior_interval(
 ) -> Interval:
     """The mean, with an interval for the spread between worlds and the mean's own sampling error.
 
-    An episode's luck is left out, as more episodes would average it away.
+    Monte Carlo noise is left out, as more episodes would average it away.
 
     Args:
-        values: Shape (worlds, episodes). With one episode, it is taken to have no luck.
+        values: Shape (worlds, episodes). With one episode, it is taken to have no noise.
         error: A further standard error, common to all worlds. Not for shares.
         is_share: Whether values lie in [0, 1]. The interval is then symmetric in log-odds.
     """
@@ -41,10 +41,10 @@ def _margin(values: FloatArray) -> float:
     """By the one-way analysis of variance, with worlds as random effects."""
     n_worlds, n_episodes = values.shape
     total = between = values.mean(1).var(ddof=1)
-    if n_episodes > 1 and (luck := values.var(1, ddof=1).mean() / n_episodes):
+    if n_episodes > 1 and (within := values.var(1, ddof=1).mean() / n_episodes):
         # The difference may be negative by chance; this is its mean given that a variance is not.
-        error = math.sqrt(2 / (n_worlds - 1) * (total**2 + luck**2 / (n_episodes - 1)))
-        score = (total - luck) / error
+        error = math.sqrt(2 / (n_worlds - 1) * (total**2 + within**2 / (n_episodes - 1)))
+        score = (total - within) / error
         between = error * (score + math.exp(stats.norm.logpdf(score) - special.log_ndtr(score)))
     quantile = special.stdtrit(n_worlds - 1, (1 + CONFIDENCE) / 2)
     return float(quantile * math.sqrt(between + total / n_worlds))

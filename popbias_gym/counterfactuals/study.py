@@ -96,7 +96,7 @@ class Study:
         sentence = verdict(
             summary,
             oracles=[label for label, each in outcomes.items() if each[0].needs_world],
-            doubted=[label for label in own if common or own[label]],
+            with_caveats=[label for label in own if common or own[label]],
             fault=self._fault(check),
             is_assumed=not self._centre.model.design.has_level,
         )
@@ -179,7 +179,7 @@ class Study:
             return self._intervals(values)
         try:
             showings = np.sum([each.showings for each in outcomes], axis=0)
-            row = self._intervals(values, self._worth_of_foreknowledge(make, showings))
+            row = self._intervals(values, self._confounding_shift(make, showings))
             if self._scores_propensities:
                 row["ips"] = propensity_estimate(make, showings, self._sample, self._centre)
         except RankerError as error:
@@ -187,7 +187,7 @@ class Study:
             return {}
         return row
 
-    def _worth_of_foreknowledge(self, make: Maker, showings: IntArray) -> FloatArray:
+    def _confounding_shift(self, make: Maker, showings: IntArray) -> FloatArray:
         """How a ranker's `METRICS` would move if its favourites were known to be good items.
 
         Whoever chose the slates of a ranker that does not learn may have known more than the log

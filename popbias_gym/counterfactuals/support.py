@@ -19,7 +19,7 @@ _LATE, _OFTEN = 0.25, 30
 
 
 def ranker_caveats(label: str, outcomes: Sequence[Outcome], drawn: FittedWorld) -> list[str]:
-    """What to doubt of one ranker's `outcomes` in all worlds. `drawn` is any of those worlds."""
+    """The caveats on one ranker's `outcomes` in all worlds. `drawn` is any of those worlds."""
     log, design, first = drawn.timeline.log, drawn.model.design, outcomes[0]
     showings = np.sum([each.showings for each in outcomes], axis=0)
     shares, slots = showings / showings.sum(), log.slots
@@ -68,7 +68,7 @@ def ranker_caveats(label: str, outcomes: Sequence[Outcome], drawn: FittedWorld) 
 
 
 def log_caveats(drawn: FittedWorld) -> list[str]:
-    """What to doubt of every ranker's results."""
+    """The caveats on every ranker's results."""
     timeline, design = drawn.timeline, drawn.model.design
     log = timeline.log
     _, first_rows, shown = np.unique(timeline.series, return_index=True, return_counts=True)

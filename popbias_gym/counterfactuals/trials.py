@@ -19,7 +19,7 @@ from popbias_gym.ranking.ranker import Ranker
 from popbias_gym.worlds.world import World
 
 METRICS = ("click_rate", "welfare", "gini")
-# A learner's luck can be large. Two episodes in each world tell it from the log's uncertainty.
+# A learner's episodes vary widely. Two in each world tell that noise from the log's uncertainty.
 EPISODES = 2
 # Most rankers that learn show it within this many rounds, which spares a whole episode.
 _PROBE_ROUNDS = 200

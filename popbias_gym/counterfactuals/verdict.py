@@ -18,7 +18,7 @@ def verdict(
     summary: pd.DataFrame,
     *,
     oracles: Collection[str],
-    doubted: Collection[str],
+    with_caveats: Collection[str],
     fault: str,
     is_assumed: bool,
 ) -> str:
@@ -26,7 +26,7 @@ def verdict(
 
     Args:
         oracles: The rankers that were given the truth, and so forecast nothing.
-        doubted: Those with a caveat.
+        with_caveats: Those whose results have a caveat.
         fault: Why no lead can be trusted; empty if one can.
         is_assumed: Whether the logged ranker's click rate is an assumption.
     """
@@ -60,4 +60,4 @@ def verdict(
         return f"The logged ranker had a higher click rate than {anyone} would have had."
     else:
         return f"{undecided}."
-    return sentence + ("; see the cautions." if best.ranker in doubted else ".")
+    return sentence + ("; see the cautions." if best.ranker in with_caveats else ".")

@@ -11,7 +11,7 @@ from popbias_gym.data.raw_table import RawTable, Table
 
 _WORDS = {*MISSING, "anonymous", "anon", "guest", "unknown", "undefined", "(not set)", "-", "?"}
 _NUMBERS = {"0", "-1"}
-_STAND_IN = Column("username", last_names=("session", "visitor", "cookie", "device", "visit"))
+_FALLBACK_USER = Column("username", last_names=("session", "visitor", "cookie", "device", "visit"))
 
 # Real users differ in activity too, but the busiest is seldom this far ahead of the next.
 _LEAD = 5
@@ -26,7 +26,7 @@ def without_anonymous(
         table: Its users may be empty.
         raw: What it was read from.
         read_with: Reads it again, with the users from the column at this place.
-        is_named: Whether the user named the column, whose ids then stand, with any doubt said.
+        is_named: Whether the user named the column. A suspect id then stays, with a warning.
     """
     codes, labels = table.ids["user"]
     counts = np.bincount(codes, minlength=2)
@@ -48,9 +48,9 @@ def without_anonymous(
         f"; to keep it as one user, name the column with {how_to_map('user')}" if label else ""
     )
     header = [name if name in table.unused else "" for name in raw.header or []]
-    stand_ins = [] if is_named else _STAND_IN.matches(header)
-    if stand_ins and len(raw.cells(stand_ins[0])) == len(raw.sample):
-        table = read_with(stand_ins[0])
+    fallbacks = [] if is_named else _FALLBACK_USER.matches(header)
+    if fallbacks and len(raw.cells(fallbacks[0])) == len(raw.sample):
+        table = read_with(fallbacks[0])
         table.note(f"{fact} {table.origins['user']} gives the users{way_out}", warns=True)
         return _complete(table)
     table.note(f"{fact} they were left out{way_out}", warns=True)

@@ -63,7 +63,7 @@ def choice_column(raw: RawTable) -> int | None:
     return next((index for index in found if all(map(is_number, raw.cells(index)))), None)
 
 
-def doubt_unused(table: Table, raw: RawTable) -> None:
+def warn_of_unused_columns(table: Table, raw: RawTable) -> None:
     """Warn that a table without ratings has further columns, and say what they might hold."""
     names = [repr(name) for name in table.unused]
     shown = joined([*names[:12], *[f"{len(names) - 12:,} more"] * (len(names) > 12)])
@@ -107,7 +107,7 @@ def kept_rows(
     Args:
         table: It may have the numbers "rating".
         feedback: One of `FEEDBACK`, or None to judge by the values.
-        is_named: Whether the user named the column, whose numbers then stand, with any doubt said.
+        is_named: Whether the user named the column. Suspect values then stay, with a warning.
         is_rating: Whether the column's name says that it holds ratings.
     """
     if "rating" not in table.numbers:
@@ -123,7 +123,7 @@ def kept_rows(
     if feedback == "nonzero_ratings":
         is_kept = is_given & (values != 0)
     elif feedback is None and is_given.any():
-        is_kept = _judged(table, is_given, is_named, is_rating)
+        is_kept = _rating_rows(table, is_given, is_named, is_rating)
     if feedback == "choices" or is_kept is None:
         return as_choices(table)
     if not is_given.all():
@@ -134,7 +134,7 @@ def kept_rows(
     return Kept(is_kept, int((~is_kept).sum()))
 
 
-def _judged(
+def _rating_rows(
     table: Table, is_given: np.ndarray, is_named: bool, is_rating: bool
 ) -> np.ndarray | None:
     """Flag the rows that hold ratings; None if the numbers are counts."""
@@ -143,12 +143,12 @@ def _judged(
     n_given, largest, median = int(is_given.sum()), levels.values[-1], levels.quantile(0.5)
 
     if _are_counts(levels):
-        doubt = f"{origin} looks like counts, not ratings (median {median:g}, largest {largest:g})"
+        fact = f"{origin} looks like counts, not ratings (median {median:g}, largest {largest:g})"
         if is_named or (is_rating and largest <= 100):
             way_out = how_to_set("feedback", "choices")
-            table.note(f"{doubt}; to count each row as a choice, pass {way_out}", warns=True)
+            table.note(f"{fact}; to count each row as a choice, pass {way_out}", warns=True)
             return is_given
-        table.note(f"{doubt}, so it was read as choices; {_AS_RATINGS}", warns=True)
+        table.note(f"{fact}, so it was read as choices; {_AS_RATINGS}", warns=True)
         return None
     if levels.values.tolist() == [0, 1]:
         table.note(
@@ -162,7 +162,7 @@ def _judged(
         if _falls_from_one(levels) and not (is_rating or is_named):
             way_out = f"pass {how_to_set('feedback', 'choices')}"
             table.note(f"{origin} is most often 1; if it holds counts, {way_out}", warns=True)
-        _doubt_outliers(table, levels)
+        _warn_of_outliers(table, levels)
         return is_given
     share = f"{levels.count(mark) / n_given:.0%} of the ratings are {mark:g}"
     if is_clear and (mark != 0 or not is_named):
@@ -215,7 +215,7 @@ def _unrated_mark(levels: Levels) -> tuple[float | None, bool]:
     return 0, is_clear and not _falls_from_one(Levels(values[1:], counts[1:]))
 
 
-def _doubt_outliers(table: Table, levels: Levels) -> None:
+def _warn_of_outliers(table: Table, levels: Levels) -> None:
     low, high = levels.quantile(0.02), levels.quantile(0.98)
     margin = 3 * (high - low)
     is_far = (table.numbers["rating"] > high + margin) | (table.numbers["rating"] < low - margin)

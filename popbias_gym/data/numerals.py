@@ -28,7 +28,7 @@ class NumberCells:
         self._role = role
         self._size = 0
         self._readings: dict[str, list[np.ndarray]] = {".": [np.empty(0)], ",": [np.empty(0)]}
-        self._doubt: tuple[int, str] | None = None
+        self._ambiguous: tuple[int, str] | None = None
         self._word: tuple[int, str] | None = None
 
     @property
@@ -51,9 +51,9 @@ class NumberCells:
                 self._readings[mark].append(values)
         if not self._readings:
             raise self._unreadable(*max(faults))
-        if has_marks and len(self._readings) == 2 and self._doubt is None:
+        if has_marks and len(self._readings) == 2 and self._ambiguous is None:
             index = next(index for index, cell in enumerate(cells) if "." in cell or "," in cell)
-            self._doubt = (self._size + index, cells[index])
+            self._ambiguous = (self._size + index, cells[index])
         self._size += len(cells)
 
     def finish(self, usual_mark: str | None, delimiter: str) -> np.ndarray:
@@ -64,8 +64,8 @@ class NumberCells:
             delimiter: The table's; semicolons are how spreadsheets make room for decimal commas.
         """
         mark = self.decimal_mark
-        if mark is None and self._doubt is not None:
-            row, cell = self._doubt
+        if mark is None and self._ambiguous is not None:
+            row, cell = self._ambiguous
             mark = "," if "," in cell else "."
             if mark != (usual_mark or (mark if delimiter == ";" else ".")):
                 raise CellError(

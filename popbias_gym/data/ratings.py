@@ -14,8 +14,8 @@ from popbias_gym.data.feedback import (
     Kept,
     as_choices,
     choice_column,
-    doubt_unused,
     kept_rows,
+    warn_of_unused_columns,
 )
 from popbias_gym.data.formats.sparse_matrix import SparseTable
 from popbias_gym.data.layouts import headerless, impression_lists, item_lists, matrix, mind, netflix
@@ -191,7 +191,7 @@ def _in_rows(raw: RawTable, request: Request, feedback: str | None) -> tuple[Tab
         return table, as_choices(table, warns=feedback is None)
     if not is_named and feedback is None:
         if not table.numbers and table.unused:
-            doubt_unused(table, raw)
+            warn_of_unused_columns(table, raw)
         elif table.numbers and raw.header is None:
             headerless.drop_item_attribute(table)
     key = name_key(raw.header[found[0]]) if found and raw.header else ""

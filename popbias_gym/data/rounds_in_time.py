@@ -28,7 +28,8 @@ _EVENT = "impression|event|request|display|search|query|log|server|unix|shown|se
 _NAMES = (f"({_EVENT})?{_STAMP}|epoch", f"({_EVENT})?(date|day|dt)", ".*")
 # Dates that belong to the item, the user or the trip.
 _OTHER_DATES = re.compile(r"publi|releas|birth|signup|regist|join|expir|check(in|out)|updat|modif")
-# Round ids with these names are counters, and need no word of doubt.
+_DIGIT_DATE = re.compile(r"(19|20)\d{6,12}")
+# Round ids with these names are counters, and need no warning.
 _COUNTERS = re.compile(r"column '(round|step|trial)", re.IGNORECASE)
 # A counter of which a smaller share of the values is present is taken for arbitrary ids.
 _LEAST_DENSITY = 0.1
@@ -69,15 +70,15 @@ def with_time_columns(raw: RawTable, request: Request) -> Request:
         found = _likely_times(raw, free, request)
     if not found:
         return request.mapped(time=None, date=None)
-    clocks = [index for index in [*found, *free] if _all(raw, index, is_clock)]
-    dates = [index for index in [*found, *free] if _all(raw, index, _is_day)]
+    clocks = [index for index in [*found, *free] if _mostly(raw, index, is_clock)]
+    dates = [index for index in [*found, *free] if _mostly(raw, index, _is_day)]
     is_half = found[0] in clocks or (found[0] in dates and "time" not in request.mapping)
     if clocks and dates and is_half:
         return request.mapped(time=clocks[0], date=dates[0])
     return request.mapped(time=found[0], date=None)
 
 
-def _all(raw: RawTable, index: int, test: Callable[[str], object]) -> bool:
+def _mostly(raw: RawTable, index: int, test: Callable[[str], object]) -> bool:
     """Whether nearly all of a column's first cells pass."""
     cells = [cell for cell in raw.cells(index) if cell.casefold() not in MISSING]
     return bool(cells) and sum(bool(test(cell)) for cell in cells) > 0.8 * len(cells)
@@ -89,20 +90,20 @@ def _is_day(cell: str) -> bool:
 
 def _likely_times(raw: RawTable, free: list[int], request: Request) -> list[int]:
     if raw.header is None:
-        return [i for i in free if _all(raw, i, is_date) or (i > 2 and _all(raw, i, is_time))]
+        return [i for i in free if _mostly(raw, i, is_date) or (i > 2 and _mostly(raw, i, is_time))]
     keys = {index: name_key(raw.header[index]) for index in free}
     features = {name_key(name) for name in request.features}
     ranks = {}
     for index, key in keys.items():
         rank = next(rank for rank, pattern in enumerate(_NAMES) if re.fullmatch(pattern, key))
         if rank < 2:
-            if _all(raw, index, is_time) or _all(raw, index, re.compile(r"(19|20)\d{6,12}").match):
+            if _mostly(raw, index, is_time) or _mostly(raw, index, _DIGIT_DATE.match):
                 ranks[index] = rank
             elif key not in features and key in ("time", "timestamp", "date", "datetime", "ts"):
                 ranks[index] = 3
         elif not _OTHER_DATES.search(key):
-            is_named = re.search("time|stamp|ts$", key) and _all(raw, index, is_time)
-            if is_named or _all(raw, index, is_date):
+            is_named = re.search("time|stamp|ts$", key) and _mostly(raw, index, is_time)
+            if is_named or _mostly(raw, index, is_date):
                 ranks[index] = 2
     return sorted(ranks, key=ranks.__getitem__)
 
@@ -128,10 +129,10 @@ def rounds_in_order(table: Table, *, time_is_named: bool, order_is_meant: bool) 
     times = _from_time_column(table, of_row, time_is_named)
     origin = table.origins.get("time", table.origins["round"])
     if times is None and (times := _from_ids(ids.labels, label)) is not None:
-        _doubt_sorting(table, market, times.values)
+        _warn_if_unsorted(table, market, times.values)
     if times is None:
         order = np.lexsort((by_id, market))
-        _doubt_sorting(table, market, by_id)
+        _warn_if_unsorted(table, market, by_id)
         is_counter = order_is_meant or _COUNTERS.match(table.origins["round"])
         table.note(
             "with no time column, the order of the rounds was assumed from "
@@ -143,7 +144,7 @@ def rounds_in_order(table: Table, *, time_is_named: bool, order_is_meant: bool) 
     else:
         order = np.lexsort((by_id, times.values, market))
         table.note(f"put the rounds in order of time, by {origin} ({times.form}{_span(times)})")
-        _doubt_times(table, times, order, by_id, market, time_is_named)
+        _note_ambiguous_times(table, times, order, by_id, market, time_is_named)
         moments = _moments(table, times, order, None if numbers is None else by_id, market)
     values = None if times is None else times.values[order]
     in_seconds = times is not None and times.in_seconds
@@ -252,7 +253,7 @@ def _span(times: Times) -> str:
     return f", from {first} to {last} UTC"
 
 
-def _doubt_sorting(table: Table, market: IntArray, by_id: np.ndarray) -> None:
+def _warn_if_unsorted(table: Table, market: IntArray, by_id: np.ndarray) -> None:
     is_sorted = (np.lexsort((by_id, market)) == np.argsort(market, kind="stable")).all()
     if not is_sorted and "prior_selections" not in table.numbers:
         table.warn(
@@ -261,7 +262,7 @@ def _doubt_sorting(table: Table, market: IntArray, by_id: np.ndarray) -> None:
         )
 
 
-def _doubt_times(
+def _note_ambiguous_times(
     table: Table, times: Times, order: IntArray, by_id: np.ndarray, market: IntArray, is_named: bool
 ) -> None:
     if times.swapped is not None:

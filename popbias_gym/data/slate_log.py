@@ -158,7 +158,7 @@ def read_slate_log(
     mapping = {} if columns is None else columns
     request = Request((*_COLUMNS, _PROPENSITY), mapping, features, _ORDER)
     table = _read_rows(source, request)
-    is_hidden = _hidden_markets(table, markets_without_popularity)
+    is_control = _control_markets(table, markets_without_popularity)
     rounds = rounds_in_order(
         table,
         time_is_named="time" in request.mapping,
@@ -184,18 +184,18 @@ def read_slate_log(
         is_selected=is_selected,
         items=items,
         positions=positions[order],
-        counts=np.where(np.repeat(is_hidden[rounds.markets], sizes), 0.0, counts),
+        counts=np.where(np.repeat(is_control[rounds.markets], sizes), 0.0, counts),
         propensities=None if propensities is None else propensities[order],
         features=table.features[order],
         markets=rounds.markets,
         moments=rounds.moments,
         steps=rounds.steps,
-        shows_counts=~is_hidden[rounds.markets],
+        shows_counts=~is_control[rounds.markets],
         times=rounds.times,
         time_unit="seconds" if rounds.in_seconds else None,
         has_given_counts="prior_selections" in table.numbers,
         item_ids=item_ids,
-        n_markets=len(is_hidden),
+        n_markets=len(is_control),
         unused=table.unused,
         reading=[_describe(table, len(sizes), item_ids), *table.notes],
     )
@@ -278,7 +278,7 @@ def _describe(table: Table, n_rounds: int, item_ids: list[str]) -> str:
     return table.describe(details)
 
 
-def _hidden_markets(table: Table, wanted: Collection[object]) -> np.ndarray:
+def _control_markets(table: Table, wanted: Collection[object]) -> np.ndarray:
     """A flag for each market, in the order of their ids."""
     if "market" not in table.ids:
         if len(wanted):

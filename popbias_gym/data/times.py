@@ -148,7 +148,7 @@ def _from_dates(texts: list[str]) -> Times:
     readings = {"month first": parsed(1, 3), "day first": parsed(3, 1)}
     custom = "day first" if first[2] == "." else "month first" if _HALF_DAY.search(first[5]) else ""
 
-    def doubt(order: str) -> tuple[int, bool, bool, float]:
+    def implausibility(order: str) -> tuple[int, bool, bool, float]:
         """A reading should give dates, keep the rows in order, follow custom, and span little."""
         values = readings[order]
         known = values[~np.isnan(values)]
@@ -156,10 +156,11 @@ def _from_dates(texts: list[str]) -> Times:
         span = float(np.ptp(known)) if len(known) else 0.0
         return len(values) - len(known), not is_sorted, order != custom, span
 
-    order, other = sorted(readings, key=doubt)
+    order, other = sorted(readings, key=implausibility)
     values, swapped = readings[order], readings[other]
-    is_open = doubt(order)[0] == doubt(other)[0] and not np.array_equal(values, swapped, True)
-    return Times(values, f"dates, {order}", True, swapped if is_open else None, mixes_zones)
+    are_both_dates = implausibility(order)[0] == implausibility(other)[0]
+    is_ambiguous = are_both_dates and not np.array_equal(values, swapped, True)
+    return Times(values, f"dates, {order}", True, swapped if is_ambiguous else None, mixes_zones)
 
 
 def _year_first(match: re.Match[str], month: int, day: int) -> str:

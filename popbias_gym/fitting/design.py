@@ -157,7 +157,7 @@ class Design:
         shares[self.items] = ordinary / max(ordinary.sum(), 1)
         return shares
 
-    def weakly_held(self, log: SlateLog) -> np.ndarray:
+    def weakly_penalised(self, log: SlateLog) -> np.ndarray:
         """Which weights need `WEAK_PENALTY` to stay finite or to be determined; shape (size,)."""
         held = np.zeros(self.size, bool)
         # An item selected more often than its positions are examined has no finite estimate.
@@ -171,7 +171,7 @@ class Design:
         l2, penalty = self.options.l2, np.zeros(self.size)
         penalty[self.items] = l2
         penalty[self.features] = l2 / self.scale[: len(self.options.features)] ** 2
-        return np.maximum(penalty, WEAK_PENALTY * self.weakly_held(log))
+        return np.maximum(penalty, WEAK_PENALTY * self.weakly_penalised(log))
 
 
 def _item_columns(log: SlateLog) -> IntArray:

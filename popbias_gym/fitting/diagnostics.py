@@ -10,7 +10,7 @@ from popbias_gym.data.messages import counted, listed, quoted
 from popbias_gym.data.slate_log import SlateLog
 from popbias_gym.fitting.popularity_search import Estimate, shows_popularity
 from popbias_gym.fitting.prediction import Model
-from popbias_gym.fitting.profile_likelihood import open_ends
+from popbias_gym.fitting.profile_likelihood import unbounded_ends
 from popbias_gym.fitting.quantities import (
     CAP_FEATURE,
     FEATURE,
@@ -24,7 +24,7 @@ from popbias_gym.fitting.quantities import (
 )
 from popbias_gym.fitting.solver import Penalty, Solver, cholesky, cholesky_inverse
 
-# A quantity is left open when the solver's ridge supplies this share of its precision.
+# A quantity is unidentified when the solver's ridge supplies this share of its precision.
 _RIDGE_SHARE = 0.01
 # A log counts as sorted when this share of neighbours with unequal counts have the larger above.
 _SORTED_SHARE = 0.99
@@ -42,31 +42,31 @@ _ADVICE = {
 }
 
 
-def inseparable(solver: Solver, reported: Quantities) -> tuple[np.ndarray, list[str]]:
-    """Which of the Q quantities the design leaves open, and a caveat for each confounded set."""
+def unidentified(solver: Solver, reported: Quantities) -> tuple[np.ndarray, list[str]]:
+    """Which of the Q quantities are unidentified, and a caveat for each confounded set."""
     design, groups = solver.design, reported.groups
     if design.size == 0:
         return np.zeros(len(groups), bool), []
-    # Without the user's penalty, which would hide what the log itself leaves open.
+    # Without the user's penalty, which would hide what the log itself cannot identify.
     held = np.zeros(design.size)
     held[design.items] = np.logical_or(*design.extremes(solver.log))
     held[design.items] += np.diag(solver.information)[design.items] == 0
     held[design.ages] = 1
     covariance = cholesky_inverse(cholesky(solver.information.copy(), held + solver.ridge))
-    is_open = np.concatenate(
+    is_unidentified = np.concatenate(
         [
             solver.ridge * (product**2).sum(1) > _RIDGE_SHARE * variances
             for product, variances in reported.combinations.products(covariance)
         ]
     )
 
-    rows = np.flatnonzero(is_open & (groups != QUALITY))
+    rows = np.flatnonzero(is_unidentified & (groups != QUALITY))
     directions = reported.combinations.rows(rows).times(covariance)
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     n_sets, set_of = connected_components(np.abs(directions @ directions.T) > 0.01)
     sets = [rows[set_of == index] for index in range(n_sets)]
     caveats = [_confounding_caveat(groups[each], reported.names[each]) for each in sets]
-    return is_open, list(dict.fromkeys(caveats))
+    return is_unidentified, list(dict.fromkeys(caveats))
 
 
 def _confounding_caveat(groups: np.ndarray, names: np.ndarray) -> str:
@@ -89,7 +89,7 @@ def _confounding_caveat(groups: np.ndarray, names: np.ndarray) -> str:
 def popularity_caveats(
     solver: Solver, estimates: Sequence[Estimate], table: pd.DataFrame
 ) -> list[str]:
-    """Say what the log cannot tell of popularity, and open those intervals of `table`."""
+    """Say what the log cannot tell of popularity, and make those intervals of `table` unbounded."""
     options, log = solver.design.options, solver.log
     is_popularity = table.group.isin([POPULARITY, CAP_FEATURE])
     is_half_life = (table.group == POPULARITY) & (table.name == HALF_LIFE)
@@ -119,7 +119,7 @@ def popularity_caveats(
             "bias, or items were saturated from the start, and then the log cannot separate "
             "popularity from item quality."
         ]
-    caveats = _open_ends(estimates, table, log.counts.max()) if options.popularity_cap else []
+    caveats = _cap_caveats(estimates, table, log.counts.max()) if options.popularity_cap else []
     if np.isinf(table.high[is_half_life]).any():
         caveats.append("Popularity may not fade at all, so its half-life has only a lower bound.")
     if (table.low[is_half_life] == 0).any():
@@ -129,9 +129,9 @@ def popularity_caveats(
     return caveats
 
 
-def _open_ends(estimates: Sequence[Estimate], table: pd.DataFrame, largest: float) -> list[str]:
+def _cap_caveats(estimates: Sequence[Estimate], table: pd.DataFrame, largest: float) -> list[str]:
     increment, cap = table.index[table.group == POPULARITY][:2]
-    at_once, never = open_ends(estimates)
+    at_once, never = unbounded_ends(estimates)
     count = f"count, {largest:,.0f}" if np.isinf(estimates[0].best.half_life) else "recent count"
     caveats = []
     # Where no count passes 1, the increment is simply the effect of that one selection.
@@ -151,7 +151,7 @@ def _open_ends(estimates: Sequence[Estimate], table: pd.DataFrame, largest: floa
 
 
 def extreme_item_caveats(solver: Solver, table: pd.DataFrame) -> list[str]:
-    """Open the intervals of items that were never or always selected, and name the items."""
+    """Give one-sided intervals to items that were never or always selected, and name them."""
     design, caveats = solver.design, []
     never, always = design.extremes(solver.log)
     for marked, word, end, bound in (

@@ -38,7 +38,7 @@ class Tables(NamedTuple):
 
 
 def tabulate(solver: Solver, estimate: Estimate) -> Tables:
-    """Every estimate with its interval, left open wherever the log cannot tell."""
+    """Every estimate with its interval, unbounded wherever the log cannot tell."""
     log, reported = solver.log, quantities(solver.log, solver.design)
     variances = reported.combinations.variances(solver.covariance())
     is_quality = reported.groups == QUALITY
@@ -47,11 +47,11 @@ def tabulate(solver: Solver, estimate: Estimate) -> Tables:
     numbers = linear_intervals(estimates, reported.combinations, variances)
     table = pd.DataFrame(numbers, columns=_NUMBERS)
     table = table.assign(group=reported.groups, name=reported.names)
-    is_open, caveats = diagnostics.inseparable(solver, reported)
-    table.loc[is_open, ["low", "high"]] = -np.inf, np.inf
-    # With a penalty an open quantity has a value, which is the penalty's choice.
+    is_unidentified, caveats = diagnostics.unidentified(solver, reported)
+    table.loc[is_unidentified, ["low", "high"]] = -np.inf, np.inf
+    # With a penalty an unidentified quantity has a value, which is the penalty's choice.
     if not solver.design.options.l2:
-        table.loc[is_open, "estimate"] = np.nan
+        table.loc[is_unidentified, "estimate"] = np.nan
     if solver.design.options.popularity:
         table = pd.concat([_popularity_rows(solver, estimates), table], ignore_index=True)
     caveats += diagnostics.popularity_caveats(solver, estimates, table)

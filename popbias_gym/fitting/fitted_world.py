@@ -74,7 +74,7 @@ class FittedWorld:
         if self._design.options.item_effects:
             self._effects = model.weights[self._design.items][self._design.column_of_item]
             centred = self._effects[by_appearance] - self._effects.mean()
-            traits, self._direction = _hide(centred, rng)
+            traits, self._direction = _embed(centred, rng)
             self._traits = traits[np.argsort(by_appearance)]
 
     @cached_property
@@ -307,7 +307,7 @@ def _user_rows(log: SlateLog, by_appearance: IntArray, rng: np.random.Generator)
     return rows
 
 
-def _hide(effects: FloatArray, rng: np.random.Generator) -> tuple[FeatureArray, FloatArray]:
+def _embed(effects: FloatArray, rng: np.random.Generator) -> tuple[FeatureArray, FloatArray]:
     """Traits (N, N_TRAITS) and a θ that give back the effects, which the traits alone do not.
 
     The effects stand beside shuffled copies of themselves, and all are turned by a random rotation.

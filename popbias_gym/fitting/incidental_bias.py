@@ -31,7 +31,7 @@ def without_bias(
         return estimate
     contrasts, variances = quality.rows(items), variances[items]
     effects = contrasts.times(estimate.best.optimum.linear)
-    precisions = 1 / (variances + _spread(effects, variances))
+    precisions = 1 / (variances + _between_variance(effects, variances))
 
     def move(point: Point) -> Point:
         optimum = point.optimum
@@ -53,7 +53,7 @@ def without_bias(
     return estimate._replace(best=best, scans=scans)
 
 
-def _spread(effects: FloatArray, variances: FloatArray) -> float:
+def _between_variance(effects: FloatArray, variances: FloatArray) -> float:
     """The variance of the true effects, by Paule and Mandel's method of moments."""
 
     def excess(spread: float) -> float:

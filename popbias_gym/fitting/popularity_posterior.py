@@ -29,7 +29,7 @@ _CAP_DEVIATION, _PHI_DEVIATION = 1.5, 1.0
 # The cap may be reached at these multiples of the largest count, which all fit the log alike.
 _BEYOND_THE_LOG = 1.5 ** np.arange(1, 6)
 # A log that says nothing leaves even odds, and a single world should then promise nothing.
-_CONVINCING = 0.8
+_LEAST_CHANCE = 0.8
 
 _Deviations = Callable[[FloatArray], FloatArray]
 
@@ -87,9 +87,9 @@ class PopularityPosterior:
         self.chance = 1 - float(self._chances[-1])
 
     def centre(self, half_life: float) -> Model:
-        """The likeliest popularity at a half-life of the search, or none if it is in doubt."""
+        """The likeliest popularity at a half-life of the search, or none on weak evidence."""
         own = [c for c in self._components if c.half_life == half_life and not c.is_beyond_the_log]
-        if self.chance < _CONVINCING or not own:
+        if self.chance < _LEAST_CHANCE or not own:
             return self._none
         best = max(own, key=lambda each: each.evidence)
         return self._model(best, best.mean, quantile=0.5)
@@ -131,18 +131,18 @@ def _component(
     """`factor` moves the cap out to that multiple of the point's knot, and leaves α as it is."""
     optimum, knot = point.unbounded, factor * point.knot
     scale = np.append(factor, np.ones(len(optimum.popularity) - 1))
-    peak, spread = scale * optimum.popularity, np.outer(scale, scale) * optimum.covariance
+    peak, sampling = scale * optimum.popularity, np.outer(scale, scale) * optimum.covariance
     widths = np.full(len(peak), _PHI_DEVIATION)
     # The prior is on the gain from the least count in the log, which every row has had already.
     widths[0] = _CAP_DEVIATION / (1 - least_count / knot)
     prior = np.diag(widths**2)
-    inverse = np.linalg.inv(spread + prior)
-    mean, covariance = prior @ inverse @ peak, prior @ inverse @ spread
+    inverse = np.linalg.inv(sampling + prior)
+    mean, covariance = prior @ inverse @ peak, prior @ inverse @ sampling
     masses = deviations(optimum.linear - optimum.trade_off @ ((mean - peak) / scale))
     evidence = (
         optimum.objective
         + special.logsumexp(masses)
-        + (np.linalg.slogdet(spread @ inverse)[1] - peak @ inverse @ peak) / 2
+        + (np.linalg.slogdet(sampling @ inverse)[1] - peak @ inverse @ peak) / 2
         + math.log(2)
         + special.log_ndtr(mean[0] / math.sqrt(covariance[0, 0]))
     )

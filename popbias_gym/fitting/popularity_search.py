@@ -56,7 +56,7 @@ class Estimate(NamedTuple):
     scans: list[list[Point]]
 
     @property
-    def ridge(self) -> list[Point]:
+    def profile(self) -> list[Point]:
         """The best point at each half-life."""
         return [max(scan, key=objective) for scan in self.scans]
 
@@ -94,8 +94,8 @@ def search(solver: Solver, intervals: bool = True, half_life: float | None = Non
             surface.add_best_knot(half_life)
             while knots := gaps(_objectives(scan), surface.top, grid, intervals):
                 surface.add_all(half_life, knots)
-        ridge = {key: max(_objectives(scan).values()) for key, scan in surface.points.items()}
-        half_lives = gaps(ridge, surface.top, _HALF_LIVES, intervals)
+        profile = {key: max(_objectives(scan).values()) for key, scan in surface.points.items()}
+        half_lives = gaps(profile, surface.top, _HALF_LIVES, intervals)
     half_life, knot, *_ = surface.best
     best = surface.add(half_life, knot, tolerance=1e-9 if intervals else 1e-6, renew=intervals)
     scans = [[scan[key] for key in sorted(scan)] for _, scan in sorted(surface.points.items())]

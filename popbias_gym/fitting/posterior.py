@@ -71,17 +71,17 @@ class Posterior:
         weights = self._solver_at(self.deviation, popularity).without_popularity.linear
         self.centre = centre._replace(weights=weights + self._jensen_gap(self.deviation))
 
-    def given_good_items(self, shares: FloatArray) -> Model:
+    def given_good_items(self, fractions: FloatArray) -> Model:
         """The centre, with some items as good as the log allows.
 
         Args:
-            shares: How far to move each item towards that, from 0 to 1; shape (N,).
+            fractions: How far to move each item towards that, from 0 to 1; shape (N,).
         """
         items, weights = self.design.items, self.centre.weights.copy()
         if items.stop:
             columns, errors = self.design.column_of_item, np.sqrt(self._variances(self.deviation))
             moves = np.minimum(_GOOD * errors**2 / self.deviation, _MOST_ERRORS * errors)[items]
-            weights[items] += moves * np.bincount(columns, shares) / np.bincount(columns)
+            weights[items] += moves * np.bincount(columns, fractions) / np.bincount(columns)
         return self.centre._replace(weights=weights)
 
     def draw(self, rng: np.random.Generator) -> Model:

@@ -2,8 +2,8 @@
 
 At a fixed knot and half-life the usual normal interval holds. Those two are uncertain as well, and
 not normally so. Each interval is therefore the union over the points of the search, narrowed by
-how much likelihood each point gives up. This is the profile-likelihood interval, and it stays open
-where the log sets no bound.
+how much likelihood each point gives up. This is the profile-likelihood interval, and it is
+unbounded where the log sets no limit.
 
 Each function takes `estimates`: the maximum-likelihood one, then any others whose intervals the
 result must span.
@@ -69,7 +69,7 @@ def half_life_interval(estimates: Sequence[Estimate]) -> FloatArray:
     return numbers
 
 
-def open_ends(estimates: Sequence[Estimate]) -> tuple[bool, bool]:
+def unbounded_ends(estimates: Sequence[Estimate]) -> tuple[bool, bool]:
     """Whether the log allows that one selection reaches the cap, and that no count did."""
     ends = [each.distances([scan[0], scan[-1]]) for each in estimates for scan in each.scans]
     return any(first < Z for first, _ in ends), any(last < Z for _, last in ends)
@@ -87,7 +87,7 @@ def _intervals(estimates: Sequence[Estimate], moments: _Moments) -> FloatArray:
 
 def _segments(estimate: Estimate, moments: _Moments) -> Iterator[tuple[FloatArray, ...]]:
     """Distances, values and errors at places between neighbouring points that the log allows."""
-    for path in [[estimate.best] * 2, *estimate.scans, estimate.ridge]:
+    for path in [[estimate.best] * 2, *estimate.scans, estimate.profile]:
         for (first, one), (second, other) in pairwise(
             zip(estimate.distances(path), path, strict=True)
         ):

@@ -28,18 +28,18 @@ class Correspondence:
         user_scale, item_scale = (
             np.sqrt(totals + _SMOOTHING * totals.mean())[:, None] for totals in (by_user, by_item)
         )
-        shares = by_item / by_item.sum()
+        masses = by_item / by_item.sum()
 
         def project(directions: np.ndarray) -> np.ndarray:
             """The scaled residuals, which are dense and so never formed, times `directions`."""
             scaled = directions / item_scale
-            return weights @ (scaled - shares @ scaled) / user_scale
+            return weights @ (scaled - masses @ scaled) / user_scale
 
         width = min(max_rank + _SPARE_DIRECTIONS, len(by_item))
         basis = np.random.default_rng(0).standard_normal((len(by_item), width))
         for _ in range(_POWER_ITERATIONS):
             back = weights.T @ (project(basis) / user_scale)
-            basis = np.linalg.qr((back - shares[:, None] * back.sum(axis=0)) / item_scale)[0]
+            basis = np.linalg.qr((back - masses[:, None] * back.sum(axis=0)) / item_scale)[0]
         users = project(basis)
         values, rotation = np.linalg.eigh(users.T @ users)
         rotation = rotation[:, values > _NEGLIGIBLE][:, ::-1]

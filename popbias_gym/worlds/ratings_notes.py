@@ -117,13 +117,13 @@ def on_likes(held_out: HeldOutRatings, tastes: Tastes, name: str) -> Notes:
     if n_likes < _FEW_LIKES:
         sentences.append("So few likes make that a rough test.")
     if own < popular:
-        doubt = (
+        warning = (
             "quality predicts held-out likes worse than the most popular list does, so "
             "recommenders may not rank here as they would with real users"
         )
         if tastes.blend is None:
-            doubt += f"; try {how_to_set('tastes', 'behaviour')}"
+            warning += f"; try {how_to_set('tastes', 'behaviour')}"
         else:
-            warn(name, doubt)
-        sentences.append(as_sentence(f"warning: {doubt}"))
+            warn(name, warning)
+        sentences.append(as_sentence(f"warning: {warning}"))
     return Notes({**facts, "held_out_recall": own, "most_popular_recall": popular}, sentences)

@@ -27,5 +27,5 @@ def test_each_kind_of_answer(gain, welfare, ending):
             means - 0.05,
             means + 0.05,
         )
-    said = verdict(summary, oracles=["told"], doubted=[], fault="", is_assumed=False)
+    said = verdict(summary, oracles=["told"], with_caveats=[], fault="", is_assumed=False)
     assert said.endswith(ending)

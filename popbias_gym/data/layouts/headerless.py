@@ -40,7 +40,7 @@ def read(raw: RawTable, request: Request) -> Table:
             f"the ids show that the item comes first; {_how_to_swap(user, item)}", warns=True
         )
     elif is_guessed:
-        _doubt_ids(table, raw, user, item)
+        _warn_of_suspect_ids(table, raw, user, item)
     return table
 
 
@@ -111,14 +111,14 @@ def _how_to_swap(user: int, item: int) -> str:
     )
 
 
-def _doubt_ids(table: Table, raw: RawTable, user: int, item: int) -> None:
+def _warn_of_suspect_ids(table: Table, raw: RawTable, user: int, item: int) -> None:
     n_users, n_items = (len(table.ids[role].labels) for role in ("user", "item"))
     if n_items > 0.9 * len(table) and raw.mostly(item, _UNIX_TIME.fullmatch):
-        doubt = f"the items in column {item} look like Unix times; choose another with "
-        table.note(doubt + how_to_map("item", item + 1), warns=True)
+        warning = f"the items in column {item} look like Unix times; choose another with "
+        table.note(warning + how_to_map("item", item + 1), warns=True)
     elif n_items <= 10 and _is_scale(raw, item) and _looks_like_ids(table):
-        doubt = f"column {item} looks more like ratings than the next does; if so, pass "
-        table.note(doubt + how_to_map("item", item + 1), warns=True)
+        warning = f"column {item} looks more like ratings than the next does; if so, pass "
+        table.note(warning + how_to_map("item", item + 1), warns=True)
     elif n_items > 2 * n_users and not raw.mostly(user, _USER_ID.fullmatch):
         table.note(
             f"column {user} gives {counted(n_users, 'user')} and column {item} "

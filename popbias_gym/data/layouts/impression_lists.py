@@ -86,7 +86,7 @@ def read_impressions(raw: RawTable, request: Request) -> Table:
 
 
 def rows_shown(
-    table: Table, request: Request, shown: Lists, selected: np.ndarray | None, shuffler: str | None
+    table: Table, request: Request, shown: Lists, selected: np.ndarray | None, data_set: str | None
 ) -> Table:
     """Give each entry of the lists a row.
 
@@ -95,7 +95,7 @@ def rows_shown(
         request: What was asked for.
         shown: The items of each impression.
         selected: A flag for each entry of `shown`, if the table has clicks.
-        shuffler: The data set's name, if it is known to have shuffled the lists.
+        data_set: Its name, if it is known to have shuffled the lists.
     """
     roles = {column.role for column in request.columns}
     if not shown.sizes.any():
@@ -112,14 +112,14 @@ def rows_shown(
     if selected is not None:
         rows.flags["selected"] = selected
     for role in table.lists.keys() - {"item", "selected"}:
-        rows.numbers[role] = _beside(table, role, shown)
+        rows.numbers[role] = _item_numbers(table, role, shown)
     if request.features:
         plain = iter(rows.features.T)
         keys = [f"feature {name}" for name in request.features]
         by_feature = [rows.numbers.pop(key) if key in table.lists else next(plain) for key in keys]
         rows.features = np.column_stack(by_feature)
     if "position" in roles and "position" not in rows.numbers:
-        _add_positions(rows, request, shown, shuffler)
+        _add_positions(rows, request, shown, data_set)
     return _without_repeats(rows, shown) if "round" in roles else rows
 
 
@@ -205,7 +205,7 @@ def _check_lengths(table: Table, role: str, shown: Lists) -> None:
         )
 
 
-def _beside(table: Table, role: str, shown: Lists) -> np.ndarray:
+def _item_numbers(table: Table, role: str, shown: Lists) -> np.ndarray:
     """The numbers of a column that has one for each item shown."""
     _check_lengths(table, role, shown)
     codes, labels = table.lists[role].entries
@@ -224,14 +224,14 @@ def _number_rounds(table: Table) -> None:
         table.number_rows_as("round")
 
 
-def _add_positions(rows: Table, request: Request, shown: Lists, shuffler: str | None) -> None:
-    if request.mapping.get("position", None if shuffler else LIST_ORDER) == LIST_ORDER:
+def _add_positions(rows: Table, request: Request, shown: Lists, data_set: str | None) -> None:
+    if request.mapping.get("position", None if data_set else LIST_ORDER) == LIST_ORDER:
         starts = np.cumsum(shown.sizes) - shown.sizes
         rows.numbers["position"] = np.arange(len(rows), dtype=float) - starts[shown.rows]
         rows.origins["position"] = "the order of each list"
     elif "position" not in request.mapping:
         rows.note(
-            f"{shuffler} shuffles each list, so positions are not known; if these lists are in "
+            f"{data_set} shuffles each list, so positions are not known; if these lists are in "
             f"the order shown, pass {how_to_map('position', LIST_ORDER)}"
         )
 
