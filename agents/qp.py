@@ -1,6 +1,7 @@
 """The paper's Quality-Popularity ranker, and the baselines made from it.
 
 "Line n" is that line of the paper's Algorithm 1. examples/plain_qp.py has the algorithm in NumPy.
+The caller runs the loop of line 3, and shows the slate (line 8).
 """
 
 import math

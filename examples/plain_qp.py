@@ -4,7 +4,7 @@
 
 It refits on all its rounds and tries every slate, so it suits small worlds with softmax choice.
 `agents.QPRanker` is its fast twin. Both depart from the printed constants, and skip the projection
-of line 6; docs/paper.md says why.
+of line 6; docs/paper.md says why. Lines 3 and 8, the loop and the showing, are the caller's.
 """
 
 import itertools

@@ -30,6 +30,8 @@ def load_member(text: str, *bases: type) -> tuple[str, Any]:
         if isinstance(value, type) and issubclass(value, bases[0]) and value not in bases
     ]
     problem = f"{place} has no {name!r}" if name else f"{place} needs the name of a class after it"
+    if "(" in name:
+        raise ValueError(f"{problem}; for other arguments, make them a subclass's defaults")
     if found:
         raise ValueError(f"{problem}; write {' or '.join(found)}")
     raise ValueError(f"{problem}; define a subclass of {bases[0].__name__} there")

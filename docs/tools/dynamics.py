@@ -1,4 +1,4 @@
-"""Draw the picture of docs/dynamics.md from the stored runs."""
+"""Draw the picture of creators and users in docs/recommender-leaderboard.md, from stored runs."""
 
 from pathlib import Path
 

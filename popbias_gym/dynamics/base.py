@@ -39,7 +39,7 @@ def linear_scores(
 ) -> tuple[FloatArray, FloatArray]:
     """A user's `quality` and `ceiling`, where they follow from features (Assumption 3)."""
     quality = x_q.dot(world.theta)
-    if world.interaction is not None:
+    if world.interaction is not None:  # Beyond the paper: a quality that is not linear.
         quality += (x_q.astype(float) * np.roll(x_q, 1, axis=1)).dot(world.interaction)
     return quality, x_p.dot(world.phi)
 
@@ -137,7 +137,8 @@ def play_round(
 ) -> Outcome:
     """Show a slate to a user, given what `model.quality` and `model.popularity` have returned.
 
-    Regret is the comparator's `expected_utility` less the ranker's (Section 3.3).
+    A round's regret is the comparator's `expected_utility` less the ranker's, and an episode's is
+    their sum (Section 3.3).
     """
     world, choice = model.world, model.world.choice_model
     quality, popularity = quality[slate], popularity[slate]
@@ -209,7 +210,7 @@ def grow_popularity(model: Dynamics, items: list[int], draws: FloatArray) -> Non
     model.recent_selections = (decay * before if decay < 1 else before) + gained
     if increments.growth == "log":
         gained = np.log1p(model.recent_selections) - decay * np.log1p(before)
-    alpha = increments.own * gained
+    alpha = increments.own * gained  # By default: the selected item gains its α, and no other.
     if not increments.follow_from_counts:
         spillover = np.broadcast_to(increments.spillover, (len(alpha), len(alpha)))[items]
         spillover[range(len(items)), items] = 0

@@ -1,6 +1,8 @@
 """Calling a user's methods, so that any fault names the class, the method and the round."""
 
+import difflib
 import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -44,6 +46,24 @@ def reset(model: Dynamics) -> None:
             raise _error(model, "reset", 0, fault)
 
 
+def warn_of_misnamed_methods(kind: type[Dynamics]) -> None:
+    """Warn of a method that has the arguments of one of the model's, but not quite its name."""
+    methods = dict(inspect.getmembers(kind, inspect.isfunction))
+    own = {name for name in methods if name[0] != "_" and name not in vars(Dynamics)}
+    for meant in (name for name in methods if methods[name] is vars(Dynamics).get(name)):
+        arguments = list(inspect.signature(methods[meant]).parameters)
+        alike = [
+            name for name in own if [*inspect.signature(methods[name]).parameters] == arguments
+        ]
+        # Many a helper takes only `self` and `user`, so there the name has to be close.
+        for name in difflib.get_close_matches(meant, alike, 1, 0.75 * (len(arguments) <= 2)):
+            warnings.warn(
+                f"the env never calls {kind.__name__}.{name}; name it {meant} if it should, and "
+                f"_{name} if it is a helper",
+                stacklevel=1,
+            )
+
+
 def scores(size: int, result: Any) -> FloatArray:
     """A copy of `result`, if that is `size` finite numbers."""
     values = _array(size, result, np.nan).astype(np.float64)
@@ -61,7 +81,10 @@ def flags(size: int, result: Any) -> FlagArray:
     values = _array(size, result, False)
     if values.dtype.kind != "b":
         for value in values[(values != 0) & (values != 1)]:
-            raise ValueError(f"returned {str(value).replace('nan', 'NaN')}; return True or False")
+            raise ValueError(
+                f"returned {str(value).replace('nan', 'NaN')}; return True or False for each item, "
+                "not a list of ids"
+            )
     return values.astype(np.bool_)
 
 

@@ -170,6 +170,28 @@ def test_a_bad_update_is_refused_and_teaches_nothing(change, slate, selection, m
     assert pickle.dumps(ranker) == before
 
 
+@pytest.mark.parametrize("cls", [QPRanker, DynamicQPRanker])
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda array: np.repeat(array, 2, axis=0)[::2],
+        lambda array: np.asfortranarray(array.astype(array.dtype.newbyteorder())),
+        lambda array: array.astype(float),
+        np.ndarray.tolist,
+    ],
+    ids=["strided", "Fortran and byte-swapped", "float64", "lists"],
+)
+def test_arrays_of_any_layout_or_type_teach_the_same(cls, convert, play):
+    env = PopularityBiasEnv(**SMALL)
+    ranker, other = cls(env), cls(env)
+    for context, slate, info in play(ranker, env, env.reset(seed=0)[0], 80)[0]:
+        converted = Context(*map(convert, context))
+        assert other.rank(converted).tolist() == slate.tolist()
+        other.update_round(converted, convert(slate), convert(np.arange(3) == info["position"]))
+    assert ranker._estimator.n_rounds > 8
+    assert other._estimator.mean.tolist() == ranker._estimator.mean.tolist()
+
+
 class Forwarding(QPRanker):
     def __init__(self, env=None, **options):
         super().__init__(env, **options)

@@ -194,6 +194,21 @@ def test_a_fault_names_the_class_the_method_and_the_round(method, result, messag
         run_episode(MyopicRanker(), env.unwrapped.world, 0, dynamics=kind)
 
 
+@pytest.mark.parametrize(
+    ("methods", "meant"),
+    [
+        ({"update": lambda self, user, slate, selected: None}, "after_round"),
+        ({"is_available": lambda self, user: None}, "available"),
+        ({"similarity": lambda self, user: None, "restock": lambda self: None}, None),
+        ({"qualities": lambda self, user: None, "quality": lambda self, user: user.quality}, None),
+    ],
+)
+def test_a_misnamed_method_gets_a_warning_and_a_helper_none(methods, meant, recwarn):
+    started(dynamics=type("Mine", (Dynamics,), methods))
+    expected = f"the env never calls Mine.{next(iter(methods))}; name it {meant} if"
+    assert [str(each.message).startswith(expected) for each in recwarn] == [True] * bool(meant)
+
+
 @pytest.mark.parametrize("name", ["recent_selections", "quality"])
 def test_state_may_not_hide_the_models_own(name):
     kind = type("Mine", (Dynamics,), {"reset": lambda self: setattr(self, name, [])})

@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.spatial.distance import jensenshannon
 
 from popbias_gym import RunLog
-from popbias_gym.benchmarking.metrics import over_users
+from popbias_gym.benchmarking.metrics import measurement, over_users
 from popbias_gym.benchmarking.metrics.measurement import measure
 from popbias_gym.benchmarking.metrics.over_items import popularity_classes
 from popbias_gym.model.choice import CHOICE_MODELS
@@ -229,6 +229,27 @@ def test_random_runs_match_the_definitions_and_curves_add_up(seed, horizon):
     if sum(group["rounds"] for group in groups.values()) == horizon:
         for name in ("regret", "selections"):
             assert sum(group[name] for group in groups.values()) == pytest.approx(totals[name])
+
+
+@pytest.mark.parametrize("decay", [1, 0.9])
+@pytest.mark.parametrize("block_size", [1, 50, 2**16])
+def test_each_point_of_a_curve_is_the_metric_of_the_rounds_so_far(decay, block_size, monkeypatch):
+    monkeypatch.setattr(measurement, "_BLOCK_SIZE", block_size)
+    log = random_log(0, 450)
+    log.world.decay = decay
+    curves = measure(log).curves
+    for point in (10, 11, 77, 199):
+        end = curves["round"][point]
+        rounds, positions = np.nonzero(log.selected[:end])
+        items = log.slate[rounds, positions]
+        counts = np.bincount(items, minlength=log.n_items)
+        faded = np.bincount(items, float(decay) ** (end - 1 - rounds), log.n_items)
+        faded = faded + float(decay) ** end * log.history_selections
+        gini = np.abs(counts - counts[:, None]).mean() / (2 * counts.mean())
+        assert curves["gini"][point] == pytest.approx(gini)
+        success = stats.spearmanr(log.item_quality, counts).statistic
+        assert curves["quality_success"][point] == pytest.approx(success)
+        assert curves["popularity_of_top"][point] == pytest.approx(np.sort(faded)[-3:].mean())
 
 
 def test_overlap_over_time_and_from_a_sample_of_pairs(monkeypatch):
