@@ -11,6 +11,7 @@ from popbias_gym._labels import Plain, label_of
 from popbias_gym._user_code import load_member
 from popbias_gym.dynamics.base import Dynamics
 from popbias_gym.dynamics.boredom import Boredom
+from popbias_gym.dynamics.checks import warn_of_misnamed_methods
 from popbias_gym.dynamics.churn import Churn
 from popbias_gym.dynamics.creators import Creators
 from popbias_gym.dynamics.releases import Releases
@@ -128,6 +129,7 @@ def dynamics_factory(given: Any) -> DynamicsFactory:
             f"dynamics={name} does not make a new Dynamics at each call; give {_FORMS}"
         )
     kind = type(first)
+    warn_of_misnamed_methods(kind)
     label = {one: name for name, one in BUILT_IN.items()}.get(kind, kind.__name__)
     if is_instance and is_dataclass(given):
         names = [field.name for field in fields(given) if field.init]

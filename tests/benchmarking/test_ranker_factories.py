@@ -92,6 +92,7 @@ def test_another_package_joins_and_takes_an_argument(tmp_path, monkeypatch):
         ("randm", r"did you mean 'random'.*file\.py:Class"),
         ("model.zip", r"write sb3:model\.zip"),
         ("random:3", "takes no argument"),
+        ("mine.py:Mine(3)", "for other arguments, make them a subclass's defaults"),
         ("mine.py", "needs the name of a class after it; write mine.py:Mine"),
         ("mine.py:Yours", "has no 'Yours'; write mine.py:Mine"),
         ("broken.py:Mine", "broken.py cannot be imported: SyntaxError"),
