@@ -15,7 +15,7 @@ from popbias_gym.ranking.ranker import Ranker, check_dynamics
 from popbias_gym.ranking.recommender import Recommender
 
 
-def line_up(
+def assign_rankers(
     named: list[RankerFactory] | None, conditions: list[Condition]
 ) -> tuple[dict[str, Factory], dict[str, list[str]]]:
     """Each ranker's factory, and the labels of those that play in each condition, by its label.

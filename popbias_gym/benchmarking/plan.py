@@ -9,7 +9,7 @@ from typing import Any
 from popbias_gym import _checks
 from popbias_gym._files import PathLike
 from popbias_gym.benchmarking import tensorboard_events, tuning
-from popbias_gym.benchmarking.compatibility import line_up
+from popbias_gym.benchmarking.compatibility import assign_rankers
 from popbias_gym.benchmarking.conditions import conditions
 from popbias_gym.benchmarking.folder import resuming
 from popbias_gym.benchmarking.folder.file_names import PLOTS, REPORT, TABLE, TRIALS, run_path
@@ -73,7 +73,7 @@ class Plan:
         metrics = checked_metrics(metrics, taken=[*grid, *TRIAL_COLUMNS * bool(search)])
         named = None if rankers is None else ranker_factories(rankers)
         by_label = {one.label: one for one in conditions(keywords, grid)}
-        factories, playing = line_up(named, list(by_label.values()))
+        factories, playing = assign_rankers(named, list(by_label.values()))
         self._workers = Workers(factories, metrics, by_label, jobs, scheduler)
         self._progress = progress
         self._check = (

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from popbias_gym._checks import FloatArray, IntArray
-from popbias_gym.benchmarking.compatibility import line_up
+from popbias_gym.benchmarking.compatibility import assign_rankers
 from popbias_gym.benchmarking.conditions import conditions
 from popbias_gym.benchmarking.ranker_factories import RankerFactory
 from popbias_gym.counterfactuals import replay, support
@@ -67,7 +67,7 @@ class Study:
         self._sample = Trial.of(self._centre, self._horizon, seed)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*all users are alike")  # A caveat says so.
-            line_up(factories, conditions({"world": self._sample.world}, {}))
+            assign_rankers(factories, conditions({"world": self._sample.world}, {}))
         self._check = SelfCheck(fitted._timeline)
         self._counts_follow = replay.counts_follow_selections(fitted._timeline)
         self._logged: list[FloatArray] = []

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from popbias_gym.benchmarking.metrics import selection_counts
+from popbias_gym.benchmarking.metrics.over_items import selection_counts
 from popbias_gym.reporting.plot_style import add_legend, new_figure
 from popbias_gym.studies.plots import PANEL, colour_of
 from popbias_gym.studies.runner import Runner, play

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from popbias_gym.benchmarking.metrics import selection_counts
+from popbias_gym.benchmarking.metrics.over_items import selection_counts
 from popbias_gym.reporting.intervals import Interval, mean_interval
 from popbias_gym.reporting.plot_style import add_legend, new_figure
 from popbias_gym.studies.plots import MARKED, PANEL, draw_rankers, log_ticks

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from popbias_gym.benchmarking.metrics import selection_counts
+from popbias_gym.benchmarking.metrics.over_items import selection_counts
 from popbias_gym.model.choice import selection_probabilities
 from popbias_gym.reporting.intervals import mean_interval
 from popbias_gym.reporting.plot_style import new_figure

@@ -6,7 +6,7 @@ import pytest
 
 from popbias_gym import Results, benchmark, make_world
 from popbias_gym.benchmarking import defaults
-from popbias_gym.benchmarking.compatibility import line_up
+from popbias_gym.benchmarking.compatibility import assign_rankers
 from popbias_gym.benchmarking.conditions import conditions
 
 ON_FEATURES = ["dynamic-qp", "qp", "greedy", "oblivious", "popularity", "random", "quality"]
@@ -24,7 +24,7 @@ def record(grid=(), **keywords):
 
 
 def test_each_scenario_gets_the_rankers_that_suit_it():
-    _, playing = line_up(None, conditions({"scenario": "paper,returning,trending"}, {}))
+    _, playing = assign_rankers(None, conditions({"scenario": "paper,returning,trending"}, {}))
     assert playing["paper"] == ON_FEATURES
     assert playing["returning"] == ON_IDS
     assert playing["trending"] == ["planning-qp", *ON_FEATURES, "myopic", "planner"]

@@ -1,6 +1,2 @@
 """What a benchmark measures in a run. A new metric is named in `columns.py`, computed in
 `over_items.py` or `over_users.py`, and gathered in `measurement.py`."""
-
-from popbias_gym.benchmarking.metrics.over_items import selection_counts
-
-__all__ = ["selection_counts"]
