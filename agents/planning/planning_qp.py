@@ -6,39 +6,40 @@ import numpy as np
 
 from agents.dynamic import DynamicQPRanker
 from agents.learning.estimates import mean_and_sd
+from agents.learning.estimator import inverse
 from agents.learning.item_scoring import NO_COVARIANCE
 from agents.learning.linear_model import Inputs, increment
-from agents.planning.price_table import N_USERS, PriceTable
+from agents.planning.price_table import PriceTable
 from agents.planning.prices import Scores, price_curves
 from popbias_gym import Context, Problem, _checks
 from popbias_gym._checks import FeatureArray, FlagArray, FloatArray, IntArray
 from popbias_gym.model.slates import best_available
 
-# An item's bonus is this many standard deviations of its quality for the average user. What is
-# learned pays only in later rounds, so the bonus falls as this power of the share that is left.
-_QUALITY_SDS, _BONUS_POWER = 1.6, 3
-# A planner that expects popularity to come quickly, or to end low, drops an item before it has
-# paid, and so never learns better. So plans take log α this many standard deviations low, and
-# ceilings this many high, up to this share of b_max.
-_INCREMENT_SDS, _CEILING_SDS, _CEILING_SHARE = 1.7, 3.0, 0.8
+# The latest users that a plan averages over, and the bonus in standard deviations of quality.
+_N_USERS, _BONUS_SDS = 48, 1.2
+# A few selections are as well explained by a quick rise to a low ceiling, and then nothing seems
+# worth building. So the prior also puts the mean ceiling at this share of b_max, give or take.
+_CEILING_SHARE, _CEILING_SD = 0.6, 0.2
+# Other items will fade or leave, so an item is priced against this share of their popularity.
+_RIVALS_SHARE = 0.75
+# Estimates will change, so a plan looks at most this many times the rounds so far ahead.
+_LOOKAHEAD = 1.5
 
 
 class PlanningQPRanker(DynamicQPRanker):
     """`DynamicQPRanker`'s posterior, with each selection priced by what it adds to later rounds.
 
-    The prices are `PlannerRanker`'s, worked out on the estimates and the latest users. An item
-    whose quality is uncertain gets a bonus for what its selections would teach, which counts in
-    its price too. Where popularity does not fade, it ranks as `DynamicQPRanker` does.
+    The prices are `PlannerRanker`'s, on the estimates. Where nothing fades, it does not plan.
 
     Args:
-        exploration: A factor on the bonus.
+        exploration: A factor on the bonus for what an uncertain item's selections would teach.
     """
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         super().reset(problem, rng)
         self._plans = bool(problem.popularity_half_life) and not self._form
         if self._plans:
-            shape = N_USERS, problem.n_items, self._width
+            shape = _N_USERS, problem.n_items, self._width
             _checks.fits_in_memory("the latest users' features", math.prod(shape))
             self._table, self._bonus = PriceTable(self.problem), np.zeros(problem.n_items)
             self._users = np.zeros(shape, np.float32)
@@ -64,7 +65,7 @@ class PlanningQPRanker(DynamicQPRanker):
         self, inputs: Inputs, average: FeatureArray, available: FlagArray | None, new: IntArray
     ) -> None:
         """Keep this user's features. Those of quality are kept as differences from the average."""
-        row, n_quality = self._round % N_USERS if self._round else slice(None), self._n_quality
+        row, n_quality = self._round % _N_USERS if self._round else slice(None), self._n_quality
         self._users[row, :, :n_quality] = inputs.quality - average
         self._users[row, :, n_quality:] = inputs.popularity
         if available is not None:
@@ -73,38 +74,40 @@ class PlanningQPRanker(DynamicQPRanker):
             self._users[:, new, n_quality:], self._bonus[new] = inputs.popularity[new], 0
             self._table.forget(new)
 
+    def _fit_prior(self) -> None:
+        super()._fit_prior()
+        if self._plans and (cap := self.problem.popularity_cap):
+            estimator, row = self._estimator, np.append(self._feature_moments()[0], 0)
+            row[: self._n_quality] = 0
+            row /= _CEILING_SD * cap
+            precision = estimator.prior_precision + np.outer(row, row)
+            gap = _CEILING_SHARE / _CEILING_SD - row @ estimator.prior_mean
+            estimator.set_prior(estimator.prior_mean + inverse(precision) @ row * gap, precision)
+
     def _plan(self, average: FeatureArray, counts: FloatArray) -> None:
-        """Work out each item's bonus, and then the prices."""
-        table, estimator, theta = self._table, self._estimator, slice(self._n_quality)
-        mean, sd = mean_and_sd(average, estimator.mean, estimator.covariance, theta)
+        """Work out each item's bonus, which pays only in the rounds left, and then the prices."""
+        table, psi, theta = self._table, self._estimator.mean, slice(self._n_quality)
+        mean, sd = mean_and_sd(average, psi, self._estimator.covariance, theta)
         share_left = table.rounds_left(self._round) / self.problem.horizon
-        self._bonus[:] = self.exploration * _QUALITY_SDS * share_left**_BONUS_POWER * sd
-        tastes = self._users[..., theta] @ estimator.mean[theta]
-        quality, ceiling = mean + self._bonus + tastes - tastes.mean(0), self._hopeful_ceilings()
-        log_increment_sd = math.sqrt(abs(estimator.covariance[-1, -1]))
-        alpha = increment(estimator.mean[-1] - _INCREMENT_SDS * log_increment_sd)
+        self._bonus[:] = self.exploration * _BONUS_SDS * share_left**2 * sd
+        tastes = self._users[..., theta] @ psi[theta]
+        quality, alpha = mean + self._bonus + tastes - tastes.mean(0), increment(psi[-1])
+        ceiling = self._users[..., theta.stop :] @ psi[theta.stop : -1]
 
         items = table.items_to_price(quality.mean(0), counts)
-        grid = table.grid(self._round, ceiling.max() / max(alpha, 1e-9), counts)
-        present = self._at_counts(quality, ceiling, alpha * counts)
-        priced = Scores(present.utility + table.prices(counts), present.disposition)
-        own = quality[:, items, None], ceiling[:, items, None]
-        by_count, discount = self._at_counts(*own, alpha * grid.counts), table.discount(self._round)
+        grid = table.grid(self._round, ceiling.mean(0).max() / max(alpha, 1e-9), counts)
+        rivals = self._scores_at(quality, _RIVALS_SHARE * np.minimum(alpha * counts, ceiling))
+        rivals.utility[:] += table.prices(counts)
+        grown = np.minimum(alpha * grid.counts, ceiling[:, items, None])
+        by_count = self._scores_at(quality[:, items, None], grown)
+        ahead = _LOOKAHEAD * (self._round + (self.problem.popularity_half_life or 0))
+        discount = min(table.discount(self._round), ahead / (ahead + 1))
         curves = price_curves(
-            self._choice_model, priced, self._available, items, by_count, grid, discount
+            self._choice_model, rivals, self._available, items, by_count, grid, discount
         )
         table.store(self._round, items, grid, curves)
 
-    def _hopeful_ceilings(self) -> FloatArray:
-        """Each remembered user's ceiling for each item, raised while it is uncertain."""
-        estimator, phi = self._estimator, slice(self._n_quality, self._width)
-        features = self._users[..., phi]
-        mean, sd = mean_and_sd(features.mean(0), estimator.mean, estimator.covariance, phi)
-        room = _CEILING_SHARE * self.problem.popularity_cap - mean
-        return features @ estimator.mean[phi] + np.clip(room, 0, _CEILING_SDS * sd)
-
-    def _at_counts(self, quality: FloatArray, ceiling: FloatArray, earned: FloatArray) -> Scores:
-        popularity = np.minimum(earned, ceiling)
+    def _scores_at(self, quality: FloatArray, popularity: FloatArray) -> Scores:
         return Scores(quality + self.problem.popularity_utility * popularity, quality + popularity)
 
     def _saved_arrays(self) -> dict[str, np.ndarray]:

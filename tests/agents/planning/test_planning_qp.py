@@ -5,7 +5,7 @@ import pytest
 
 from agents import Context, DynamicQPRanker, PlanningQPRanker
 from agents.planning.price_table import PriceTable
-from popbias_gym import PopularityBiasEnv, make_world
+from popbias_gym import PopularityBiasEnv, World, make_world
 from popbias_gym.ranking.episode import run_episode
 
 SMALL = {"scenario": "trending", "n_items": 8, "n_features": 2}
@@ -104,3 +104,28 @@ def test_it_goes_on_past_the_horizon_that_it_was_told(play):
     play(ranker, env, env.reset(seed=0)[0], 40)
     assert not ranker._table.curves.any()
     assert ranker._table.next_plan > 40
+
+
+def test_its_prior_is_dynamic_qps_after_one_reading_of_the_mean_ceiling():
+    env = PopularityBiasEnv(**SMALL)
+    context = Context.from_observation(env.reset(seed=0)[0])
+    features, beliefs = context.popularity_features.mean(0), []
+    for ranker in (DynamicQPRanker(env), PlanningQPRanker(env)):
+        ranker.rank(context)
+        mean, covariance = ranker._estimator.mean[2:4], ranker._estimator.covariance[2:4, 2:4]
+        beliefs.append((features @ mean, features @ covariance @ features))
+    (mean, variance), cap = beliefs[0], env.problem.popularity_cap
+    gain = variance / (variance + (0.2 * cap) ** 2)
+    expected = mean + gain * (0.6 * cap - mean), (1 - gain) * variance
+    assert beliefs[1] == pytest.approx(expected, rel=1e-4)
+
+
+def test_the_features_units_change_no_plan():
+    world, slates = make_world(**SMALL), []
+    quality, popularity = world.users.sample(30, 0)
+    for a, b in np.ones((2, 2)), 2.0 ** np.array([[-20, 9], [15, -7]]):
+        arrays = quality * a, popularity * b, world.theta / a, world.phi / b
+        scaled = World.from_arrays(*arrays, popularity_increment=0.3)
+        scaled = dataclasses.replace(scaled, popularity_half_life=50, intercept=-2, horizon=200)
+        slates.append(run_episode(PlanningQPRanker(), scaled, 0).slate)
+    np.testing.assert_array_equal(*slates)
