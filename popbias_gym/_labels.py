@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Any
 
-# The values that a label shows in full.
+# The values that a label shows in full, and that JSON holds as they are.
 Plain = str | int | float | None
 
 

@@ -1,13 +1,11 @@
 """Items' prices through an episode: when to work them out again, and which items to price."""
 
-from typing import Any
-
 import numpy as np
 
 from agents.planning.prices import GRID_SIZE, CountGrid, count_leaders
 from popbias_gym import Problem
-from popbias_gym._checks import FloatArray, IntArray, writable
-from popbias_gym._kernel import lean_kernel
+from popbias_gym._checks import FloatArray, IntArray
+from popbias_gym._kernel import KernelState, lean_kernel
 
 # The latest users, who stand for those to come.
 N_USERS = 24
@@ -17,7 +15,7 @@ _SHARE_OF_HALF_LIFE, _LONGEST_WAIT = 0.25, 100
 _STEP = 0.5
 
 
-class PriceTable:
+class PriceTable(KernelState):
     """Each item's price at each count of a grid.
 
     Attributes:
@@ -31,9 +29,6 @@ class PriceTable:
         self.curves = np.zeros((problem.n_items, GRID_SIZE))
         self.counts = CountGrid(1, problem.decay).counts
         self.next_plan = np.zeros(())
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(writable(state))
 
     def prices(self, counts: FloatArray) -> FloatArray:
         """Each item's price at its own count, shape (N,)."""

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from popbias_gym import _checks
+from popbias_gym._labels import Plain
 from popbias_gym.benchmarking.folder.manifest import TuningRecord, package_versions
 from popbias_gym.benchmarking.runs import Request, Run, Tuned, described_failure
 from popbias_gym.benchmarking.trials import Trial, best_trial, finished_trials
@@ -179,7 +180,7 @@ class _AnyChoiceTrial:
     def suggest_categorical(self, name: str, choices: Sequence[Any]) -> Any:
         plain, objects = list(choices), {}
         for index, choice in enumerate(choices):
-            if not isinstance(choice, str | int | float | None):
+            if not isinstance(choice, Plain):
                 plain[index] = f"#{index + 1} {json.dumps(choice, default=_plain)}"
                 objects[plain[index]] = choice
         chosen = self._trial.suggest_categorical(name, plain)

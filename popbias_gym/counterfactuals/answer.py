@@ -17,7 +17,7 @@ from popbias_gym.data.export import Output, plot_text, write_csv
 from popbias_gym.fitting.result import Fit
 from popbias_gym.fitting.table_cells import Cells
 from popbias_gym.reporting.formatting import decimals_for, format_number
-from popbias_gym.reporting.intervals import Interval
+from popbias_gym.reporting.intervals import Interval, interval_columns
 from popbias_gym.reporting.pages import render, write_page
 from popbias_gym.reporting.plot_style import PALETTE, add_legend, draw_band, new_figure, short_label
 from popbias_gym.reporting.ranker_style import ranker_colours
@@ -26,9 +26,9 @@ SUMMARY, CHECK, REPORT = "summary.csv", "check.csv", "report.html"
 FILES = Output((SUMMARY, CHECK, REPORT), b"ranker,click_rate,low,high,", "an earlier answer")
 
 
-def interval_columns(name: str) -> list[str]:
+def summary_columns(name: str) -> list[str]:
     """The columns of `Answer.summary` that hold a quantity and the ends of its interval."""
-    return [name, "low", "high"] if name == "click_rate" else [name, f"{name}_low", f"{name}_high"]
+    return [name, "low", "high"] if name == "click_rate" else [*interval_columns(name)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,7 +64,7 @@ class Answer:
         colours = {**ranker_colours(rows.ranker), LOGGED: "black"}
         titles = {"click_rate": "Click rate", "welfare": "Welfare", "gini": "Gini of selections"}
         for axes, (name, title) in zip(panels, titles.items(), strict=True):
-            values = rows[interval_columns(name)].to_numpy()
+            values = rows[summary_columns(name)].to_numpy()
             axes.axvline(values[0, 0], color="black", linewidth=0.8, linestyle=":")
             for place, (mean, low, high) in enumerate(values):
                 colour = colours[rows.ranker.iloc[place]]
@@ -119,7 +119,7 @@ def summary_cells(summary: pd.DataFrame) -> Cells:
     columns = {"Ranker": list(summary.ranker)}
     for name, (heading, shown) in formats.items():
         if summary[name].notna().any():
-            intervals = summary[interval_columns(name)].to_numpy()
+            intervals = summary[summary_columns(name)].to_numpy()
             columns[heading] = [_cell(shown, *each) for each in intervals]
     return Cells(tuple(columns), [list(row) for row in zip(*columns.values(), strict=True)])
 

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing
 from functools import partial
 
 import numpy as np
@@ -13,7 +12,7 @@ from popbias_gym.benchmarking.compatibility import assign_rankers
 from popbias_gym.benchmarking.conditions import conditions
 from popbias_gym.benchmarking.ranker_factories import RankerFactory
 from popbias_gym.counterfactuals import replay, support
-from popbias_gym.counterfactuals.answer import Answer, interval_columns
+from popbias_gym.counterfactuals.answer import Answer, summary_columns
 from popbias_gym.counterfactuals.posterior_intervals import posterior_interval, widened
 from popbias_gym.counterfactuals.propensity_scoring import UNKNOWN, propensity_estimate
 from popbias_gym.counterfactuals.self_check import SelfCheck, check_caveats
@@ -31,9 +30,8 @@ from popbias_gym.counterfactuals.verdict import LOGGED, verdict
 from popbias_gym.data.messages import counted
 from popbias_gym.fitting.fitted_world import NO_POPULARITY
 from popbias_gym.fitting.result import Fit
-from popbias_gym.parallel.job_map import as_finished, usable_cores
+from popbias_gym.parallel.job_map import map_jobs, usable_cores
 from popbias_gym.parallel.pickling import packed
-from popbias_gym.parallel.progress import progress_bar
 from popbias_gym.ranking.episode import RankerError
 from popbias_gym.reporting.intervals import Interval
 
@@ -87,11 +85,11 @@ class Study:
         rows = {LOGGED: self._logged_row()} | {name: rows.get(name, {}) for name in self._makers}
         summary = pd.DataFrame(
             [[x for name in _QUANTITIES for x in row.get(name, UNKNOWN)] for row in rows.values()],
-            columns=[column for name in _QUANTITIES for column in interval_columns(name)],
+            columns=[column for name in _QUANTITIES for column in summary_columns(name)],
         )
         summary.insert(0, "ranker", list(rows))
         check = self._check.table(self._replays)
-        common = [*check_caveats(check), *support.log_caveats(self._centre)]
+        common = [*check_caveats(check), *support.log_caveats(self._centre, self._counts_follow)]
         own = {x: support.ranker_caveats(x, each, self._centre) for x, each in outcomes.items()}
         sentence = verdict(
             summary,
@@ -135,17 +133,12 @@ class Study:
     ) -> dict[str, list[Outcome]]:
         """The outcome in each world, in order, of each ranker that never failed."""
         players = {x: (makers[x], EPISODES if does else 1) for x, does in self._learns.items()}
-        play = partial(play_trial, players)
-        with (
-            progress_bar("Worlds", self._n_worlds, show=progress) as advance,
-            closing(as_finished(play, self._trials(), processes)) as finished,
-        ):
-            by_world = {}
-            for seed, results in finished:
-                by_world[seed] = results
-                advance()
+        play, title = partial(play_trial, players), "Worlds" if progress else None
+        by_world = map_jobs(
+            play, self._trials(), jobs=processes, description=title, total=self._n_worlds
+        )
         outcomes: dict[str, list[Outcome]] = {label: [] for label in self._makers}
-        for _, results in sorted(by_world.items()):
+        for results in by_world:
             for label, result in results.items():
                 if isinstance(result, str):
                     self._failures.setdefault(label, result)

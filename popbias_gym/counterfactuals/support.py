@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from popbias_gym.counterfactuals.replay import counts_follow_selections
 from popbias_gym.counterfactuals.trials import Outcome
 from popbias_gym.fitting.fitted_world import N_TRAITS, FittedWorld
 
@@ -67,8 +66,8 @@ def ranker_caveats(label: str, outcomes: Sequence[Outcome], drawn: FittedWorld) 
     return [f"Ranker {label!r} {sentence}" for applies, sentence in caveats if applies]
 
 
-def log_caveats(drawn: FittedWorld) -> list[str]:
-    """The caveats on every ranker's results."""
+def log_caveats(drawn: FittedWorld, counts_follow: bool) -> list[str]:
+    """The caveats on every ranker's results. `counts_follow` is `counts_follow_selections`."""
     timeline, design = drawn.timeline, drawn.model.design
     log = timeline.log
     _, first_rows, shown = np.unique(timeline.series, return_index=True, return_counts=True)
@@ -83,7 +82,7 @@ def log_caveats(drawn: FittedWorld) -> list[str]:
             "none ages. A ranker can therefore show what the logged one could not.",
         ),
         (
-            design.options.popularity and not counts_follow_selections(timeline),
+            design.options.popularity and not counts_follow,
             "The log's prior_selections do not follow its own selections, as counts do in the "
             "worlds. Popularity may therefore differ from the log's whatever the ranker.",
         ),

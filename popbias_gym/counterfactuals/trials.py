@@ -74,10 +74,8 @@ class Outcome(NamedTuple):
     needs_features: bool
 
 
-def play_trial(
-    players: dict[str, tuple[Maker, int]], trial: Trial
-) -> tuple[int, dict[str, Outcome | str]]:
-    """The trial's seed, and each ranker's outcome or else what it did wrong.
+def play_trial(players: dict[str, tuple[Maker, int]], trial: Trial) -> dict[str, Outcome | str]:
+    """Each ranker's outcome, or else what it did wrong.
 
     Args:
         players: By label, what makes each ranker, and how many episodes it plays.
@@ -88,7 +86,7 @@ def play_trial(
             outcomes[label] = play_ranker(trial, make, n_episodes)
         except RankerError as error:
             outcomes[label] = str(error)
-    return trial.seed, outcomes
+    return outcomes
 
 
 def learns(make: Maker, trial: Trial) -> bool:

@@ -7,7 +7,7 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor
 from contextlib import closing, contextmanager, suppress
 from functools import cache, lru_cache, partial
@@ -36,22 +36,29 @@ _process_lock = threading.RLock()
 
 def map_jobs(
     function: Callable[[_Item], _Result],
-    items: Sequence[_Item],
+    items: Iterable[_Item],
     *,
     jobs: int = 1,
     description: str | None = None,
+    total: int | None = None,
 ) -> list[_Result]:
-    """`function` of each item, in order, on `jobs` cores. A `description` adds a progress bar."""
+    """`function` of each item, in order, on `jobs` cores. A `description` adds a progress bar.
+
+    Args:
+        total: The number of items. Given it, they are drawn only as workers become free.
+    """
+    if total is None:
+        total = len(items := list(items))
     results: dict[int, _Result] = {}
-    processes = min(process_count(jobs), len(items))
+    processes = min(process_count(jobs), total)
     with (
-        progress_bar(description or "", len(items), show=bool(description)) as advance,
+        progress_bar(description or "", total, show=bool(description)) as advance,
         closing(as_finished(partial(_numbered, function), enumerate(items), processes)) as finished,
     ):
         for index, result in finished:
             results[index] = result
             advance()
-    return [results[index] for index in range(len(items))]
+    return [results[index] for index in range(total)]
 
 
 def process_count(jobs: int) -> int:
