@@ -2,6 +2,7 @@
 
 from agents.baselines import PopularityRanker, RandomRanker
 from agents.dynamic import DynamicQPRanker, IdentifiabilityWarning, ThompsonRanker
+from agents.item_thompson import ItemThompsonRanker
 from agents.learning.estimates import Estimates
 from agents.optimal import OptimalRanker
 from agents.oracles import MyopicRanker, QualityRanker
@@ -37,6 +38,7 @@ __all__ = [
     "IdentifiabilityWarning",
     "Implicit",
     "Interval",
+    "ItemThompsonRanker",
     "MyopicRanker",
     "ObliviousRanker",
     "OptimalRanker",

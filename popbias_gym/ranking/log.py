@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from popbias_gym import _checks
-from popbias_gym._checks import FeatureArray, FlagArray, IntArray
+from popbias_gym._checks import FeatureArray, FlagArray, FloatArray, IntArray
+from popbias_gym.model.choice import ChoiceModel
 from popbias_gym.ranking.context import Context
 from popbias_gym.worlds.history import History
 from popbias_gym.worlds.problem import Problem
@@ -98,7 +99,7 @@ class LogWriter:
     def __init__(self, problem: Problem) -> None:
         assert problem.n_users is not None
         self._shape = problem.n_users, problem.n_items
-        self._cascade = problem.choice_model.stops_at_selection
+        self._problem, self._choice_model = problem, problem.choice_model
         self.examination = problem.choice_model.prominence.astype(np.float32)
         self.first_is_best = bool((np.diff(self.examination) <= 0).all())
         self._positions = np.arange(problem.slate_size)
@@ -136,11 +137,7 @@ class LogWriter:
         _check_range("the history's user", user, 0, self._shape[0])
         _check_range("the history's item", item, 0, self._shape[1])
         _check_range("the history's position", position, -1, len(self._positions))
-        examination = np.where(position < 0, 1, self.examination[position])
-        if self._cascade:
-            last_examined = np.full(self._shape[0], len(self._positions))
-            last_examined[user[selected]] = position[selected]
-            examination = position <= last_examined[user]
+        examination = history_examination(self._problem, history)
         self._append(len(user), 0, user, item, position, selected, examination, 0)
         self.has_selection |= bool(selected.any())
 
@@ -152,9 +149,10 @@ class LogWriter:
             raise ValueError(f"selected has shape {flags.shape}; give a flag for each item shown")
         recent = context.recent_selections
         counts = (context.selection_counts if recent is None else recent)[slate]
-        positions, examination = self._positions[:size], self.examination[:size]
-        if self._cascade and flags.any():
-            examination = examination * (positions <= flags.argmax())
+        positions, examination = (
+            self._positions[:size],
+            round_examination(self._choice_model, flags),
+        )
         self.n_rounds += 1
         self._append(size, self.n_rounds, user, slate, positions, flags, examination, counts)
         self.has_selection = self.has_selection or bool(flags.any())
@@ -187,6 +185,23 @@ class LogWriter:
         for column, value in zip(self._columns, values, strict=True):
             column[rows] = value
         self._n_rows = rows.stop
+
+
+def round_examination(model: ChoiceModel, selected: FlagArray) -> FloatArray:
+    """`Log.examination` for the items shown in one round."""
+    return (
+        model.examined(selected) if model.stops_at_selection else model.prominence[: len(selected)]
+    )
+
+
+def history_examination(problem: Problem, history: History) -> FloatArray:
+    """`Log.examination` for each row of a history."""
+    user, _, position, selected = history
+    if not problem.choice_model.stops_at_selection:
+        return np.where(position < 0, 1, problem.choice_model.prominence[position])
+    last_examined = np.full(problem.n_users or 0, problem.slate_size)
+    last_examined[user[selected]] = position[selected]
+    return 1.0 * (position <= last_examined[user])
 
 
 def _check_range(name: str, ids: IntArray, low: int, size: int) -> None:

@@ -10,6 +10,7 @@ import agents
 LEARNERS = [
     *(agents.QPRanker, agents.QPTheoryRanker, agents.GreedyRanker, agents.ObliviousRanker),
     *(agents.DynamicQPRanker, agents.ThompsonRanker, agents.PlanningQPRanker),
+    agents.ItemThompsonRanker,
 ]
 
 
