@@ -1,6 +1,7 @@
 """Loading a class that a user names as `file.py:Class` or `module:Class`."""
 
 import importlib
+import itertools
 import sys
 import zlib
 from collections.abc import Iterator
@@ -40,7 +41,10 @@ def load_member(text: str, *bases: type) -> tuple[str, Any]:
 def _run_file(file: Path) -> ModuleType:
     # From the text, as Python's bytecode cache misses an edit made within the same second.
     source = file.read_bytes()
-    module = ModuleType(f"_ranker_file_{zlib.crc32(bytes(file.resolve())):08x}")
+    # Earlier loads keep their names, as pickle finds an object's class by its module's.
+    stem = f"_ranker_file_{zlib.crc32(bytes(file.resolve())):08x}"
+    names = itertools.chain([stem], (f"{stem}_{number}" for number in itertools.count(2)))
+    module = ModuleType(next(name for name in names if name not in sys.modules))
     module.__file__ = str(file.resolve())
     sys.modules[module.__name__] = module
     with _importing(str(file), file.resolve().parent):

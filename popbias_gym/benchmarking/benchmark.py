@@ -4,8 +4,8 @@ import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from popbias_gym import _checks
 from popbias_gym._files import PathLike
+from popbias_gym.benchmarking.conditions import checked_keyword
 from popbias_gym.benchmarking.metrics.custom import Metric
 from popbias_gym.benchmarking.plan import DEFAULT_SEEDS, Plan
 from popbias_gym.benchmarking.ranker_factories import Rankers
@@ -76,18 +76,19 @@ def sweep(rankers: Rankers | None, grid: Mapping[str, Iterable[Any]], **options:
     Args:
         rankers: As for `benchmark`.
         grid: The values of each keyword, such as `{"popularity_cap": [0, 1, 3]}`.
+            "dynamics.NAME" sweeps an argument of the dynamics.
         options: The other arguments of `benchmark`.
     """
     if not isinstance(grid, Mapping) or not grid:
         raise ValueError(f"grid={grid!r} sweeps nothing; write, say, {{'n_items': [20, 50]}}")
     for name in grid:
-        _checks.one_of("env keyword", name, ENV_KEYWORDS)
+        checked_keyword("env keyword", name)
     return _run(rankers, grid, options)
 
 
 def _run(rankers: Rankers | None, grid: Mapping[str, Any], keywords: dict[str, Any]) -> Results:
     for name in keywords:
-        _checks.one_of("keyword", name, (*_OPTIONS, *ENV_KEYWORDS))
+        checked_keyword("keyword", name, _OPTIONS)
     options: dict[str, Any] = {name: keywords.pop(name, usual) for name, usual in _OPTIONS.items()}
     out = options.pop("out")
     results = Plan(rankers, keywords, grid, **options).run(out)

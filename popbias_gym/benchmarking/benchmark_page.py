@@ -24,7 +24,7 @@ from popbias_gym.benchmarking.finding import (
 )
 from popbias_gym.benchmarking.folder.file_names import numbered, slug
 from popbias_gym.benchmarking.metrics.columns import METRICS
-from popbias_gym.benchmarking.paired_runs import Group, failure_line
+from popbias_gym.benchmarking.paired_runs import Group, failure_line, measurements
 from popbias_gym.benchmarking.trials import best_trial, settings_text
 from popbias_gym.data.messages import listed
 from popbias_gym.parallel.job_map import map_jobs
@@ -35,6 +35,7 @@ from popbias_gym.reporting.ranker_style import ranker_styles
 
 # Past these, the page would be too slow to make or too long to read; the data stay complete.
 _MAX_CONDITIONS_IN_FULL, _MAX_BASELINES, _MAX_FAILURES = 4, 16, 50
+_MAX_MEASUREMENTS = 8
 _TOP_ITEMS = 3
 
 _BIAS_METRICS = (
@@ -190,10 +191,11 @@ def _section(groups: list[Group]) -> dict[str, Any]:
 
 def _figures(groups: list[Group], gallery: _Gallery) -> Iterator[tuple[int, str]]:
     label = groups[0].condition
-    kinds = [leading_metric(groups), "tradeoff", "popularity", "exposure", "quality", "user_groups"]
-    for kind in kinds:
+    kinds = [leading_metric(groups), *measurements(groups)[:_MAX_MEASUREMENTS], "tradeoff"]
+    for kind in [*kinds, "popularity", "exposure", "quality", "user_groups"]:
         if plots.can_plot(kind, groups):
-            caption = _CAPTIONS[kind].format(comparator=comparator_name(groups))
+            caption = _CAPTIONS.get(kind, "The dynamics' measurement {kind}, as the run goes on.")
+            caption = caption.format(comparator=comparator_name(groups), kind=kind)
             description = f"{caption.partition('.')[0]}, on {label}"
             yield gallery.add(kind, label, [groups], description), caption
 
@@ -202,7 +204,7 @@ def _sweeps(conditions: list[list[Group]], gallery: _Gallery) -> Iterator[tuple[
     for title, groups in itertools.islice(plots.sweeps(conditions).items(), plots.MAX_PANELS):
         places = [
             gallery.add(f"sweep:{metric}", title, [groups], f"{metric.capitalize()} on {title}")
-            for metric in ("regret", "welfare")
+            for metric in ("regret", "welfare", *measurements(groups)[:_MAX_MEASUREMENTS])
         ]
         yield title, places
 

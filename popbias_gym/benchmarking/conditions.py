@@ -12,8 +12,9 @@ import numpy as np
 from popbias_gym import _checks
 from popbias_gym.benchmarking import defaults
 from popbias_gym.benchmarking.folder.manifest import ConditionRecord
-from popbias_gym.dynamics.factory import dynamics_factory
-from popbias_gym.envs.env import REWARDS
+from popbias_gym.dynamics.arguments import PREFIX, is_argument
+from popbias_gym.dynamics.factory import dynamics_factory, dynamics_of
+from popbias_gym.envs.env import ENV_KEYWORDS, reward_of
 from popbias_gym.worlds.build import make_world
 from popbias_gym.worlds.identifiability import identifiability
 from popbias_gym.worlds.scenarios import SCENARIOS
@@ -46,17 +47,20 @@ class Condition:
         self._keywords = {name: value for name, value in keywords.items() if value is not None}
         self._is_fixed = not self._keywords.keys().isdisjoint(("world", "world_seed"))
         self._check_ineffective_keywords()
-        reward = self._keywords.pop("reward", "utility")
+        reward, given = (self._keywords.pop(name, None) for name in ("reward", "dynamics"))
         on_duplicate = self._keywords.pop("on_duplicate", "raise")
-        self.play = {
-            "reward": _checks.one_of("reward", reward, REWARDS),
-            "on_duplicate": _checks.one_of("on_duplicate", on_duplicate, ("repair", "raise")),
-        }
-        given = self._keywords.pop("dynamics", None)
-        self.dynamics = None if given is None else dynamics_factory(given)
+        names = list(filter(is_argument, self._keywords))
+        arguments = {name.removeprefix(PREFIX): self._keywords.pop(name) for name in names}
         self._defaults = defaults.ratings_defaults(self._keywords, observed)
         self._keywords |= self._defaults
-        self.reference = self._make_world(0)
+        world = self._drawn_world(0)
+        self.play = {
+            "reward": reward_of(world, reward),
+            "on_duplicate": _checks.one_of("on_duplicate", on_duplicate, ("repair", "raise")),
+        }
+        self.dynamics = dynamics_of(world, given, arguments)
+        self._arguments = {PREFIX + name: value for name, value in arguments.items()}
+        self.reference = self._adapted(world)
         self.problem = self.reference.problem
         self._files = {
             name: Path(value).expanduser()
@@ -74,7 +78,7 @@ class Condition:
         for file, stamp in zip(self._files.values(), self._stamps, strict=True):
             if _stamp(file) != stamp:
                 raise ValueError(f"{file} changed during the benchmark; run it again")
-        return self._make_world(seed)
+        return self._adapted(self._drawn_world(seed))
 
     def record(self, first_seed: int, rankers: list[str] | None) -> ConditionRecord:
         """What results keep of this condition, in which only `rankers` play, if given."""
@@ -83,7 +87,7 @@ class Condition:
         settings, inputs = {**sizes, **self.play}, {}
         if self.dynamics:
             settings["dynamics"] = self.dynamics.full_label
-        for name, value in self._keywords.items():
+        for name, value in (self._keywords | self._arguments).items():
             plain = None if name in (*_TABLES, "world") else _plain(value)
             if plain is None:
                 inputs[name] = _input_name(value)
@@ -105,20 +109,31 @@ class Condition:
             rankers=rankers,
         )
 
-    def _make_world(self, seed: int) -> World:
-        keywords = self._keywords if self._is_fixed else {**self._keywords, "world_seed": seed}
-        world = make_world(**keywords)
-        return self.dynamics.adapt(world, keywords.get("comparator")) if self.dynamics else world
+    def _drawn_world(self, seed: int) -> World:
+        return make_world(**self._keywords, **({} if self._is_fixed else {"world_seed": seed}))
+
+    def _adapted(self, world: World) -> World:
+        comparator = self._keywords.get("comparator")
+        return self.dynamics.adapt(world, comparator) if self.dynamics else world
 
     def _check_ineffective_keywords(self) -> None:
         if self._keywords.pop("render_mode", None):
             raise ValueError("render_mode cannot take effect, as a benchmark draws no frames")
+        if str(self._keywords.get("comparator")) == "none":
+            raise ValueError(
+                'comparator="none" is for training, and a benchmark measures regret; drop it'
+            )
         resample = self._keywords.pop("resample_world", not self._is_fixed)
         if resample != (not self._is_fixed):
             raise ValueError(
                 f"resample_world={resample!r} cannot take effect: each seed has a world of its "
                 "own, unless world_seed or world fixes one; drop it"
             )
+
+
+def checked_keyword(noun: str, name: Any, others: Iterable[str] = ()) -> str:
+    """`name`, if it is one of the env's keywords, "dynamics.ARGUMENT", or among `others`."""
+    return name if is_argument(name) else _checks.one_of(noun, name, (*others, *ENV_KEYWORDS))
 
 
 def conditions(keywords: Mapping[str, Any], grid: Mapping[str, Iterable[Any]]) -> list[Condition]:
@@ -138,11 +153,12 @@ def conditions(keywords: Mapping[str, Any], grid: Mapping[str, Iterable[Any]]) -
     _checks.whole_number("scenarios × swept values", count, 1, MAX_CONDITIONS)
 
     found: dict[str, Condition] = {}
+    cells = {name: _cells(name, values) for name, values in axes.items()}
     observed = axes.get("observe", [given.get("observe")])
     for scenario, *choice in itertools.product(scenarios, *map(enumerate, axes.values())):
         chosen = dict(zip(axes, choice, strict=True))
         values = {name: value for name, (_, value) in chosen.items()}
-        swept = {name: _cell(name, value, index) for name, (index, value) in chosen.items()}
+        swept = {name: cells[name][index] for name, (index, _) in chosen.items()}
         try:
             condition = Condition({**given, **values, "scenario": scenario}, swept, observed)
         except ValueError as error:
@@ -169,6 +185,18 @@ def _plain(value: Any) -> Any:
     if isinstance(value, str | int | float | list | tuple | np.generic | np.ndarray):
         return np.asarray(value).tolist() if np.size(value) <= _MAX_SHOWN else None
     return None
+
+
+def _cells(name: str, values: list[Any]) -> list[Any]:
+    """Each value's cell. Dynamics that differ in what their labels do not show get numbers."""
+    cells = [_cell(name, value, index) for index, value in enumerate(values)]
+    if name != "dynamics" or len(set(cells)) == len(cells):
+        return cells
+    states: dict[str, set[Any]] = {cell: set() for cell in cells}
+    for cell, value in zip(cells, values, strict=True):
+        made = None if value is None else dynamics_factory(value).make()
+        states[cell].add(made and (type(made).__qualname__, repr(vars(made))))
+    return [cell + f" #{place}" * (len(states[cell]) > 1) for place, cell in enumerate(cells, 1)]
 
 
 def _cell(name: str, value: Any, index: int) -> Any:

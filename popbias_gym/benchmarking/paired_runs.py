@@ -88,6 +88,11 @@ class Group(NamedTuple):
         )
 
     @property
+    def caveat_notice(self) -> str | None:
+        caveat = next((run.caveat for run in self.runs if run.caveat), None)
+        return caveat and f"ranker {self.ranker!r} {caveat}"
+
+    @property
     def world_notice(self) -> str | None:
         elsewhere = [run for run in self.runs if run.is_in_another_world]
         if not elsewhere:
@@ -131,10 +136,16 @@ def grouped(manifest: Manifest, runs: list[Run]) -> dict[str, list[Group]]:
 
 
 def own_metrics(groups: Iterable[Group]) -> list[str]:
-    """The names of the user's own metrics."""
+    """The names of the user's own metrics, and of the dynamics' measurements."""
     parts = (runs for g in groups for runs in (g.runs, *(trial.runs for trial in g.trials)))
     runs = (run for part in parts for run in part)
     return list(dict.fromkeys(name for run in runs for name in run.own_metrics))
+
+
+def measurements(groups: Iterable[Group]) -> list[str]:
+    """The names of what the dynamics measured."""
+    runs = (run for group in groups for run in group.runs)
+    return list(dict.fromkeys(name for run in runs for name in run.measurements))
 
 
 def remarks(run: Run) -> list[str]:
@@ -143,6 +154,7 @@ def remarks(run: Run) -> list[str]:
     parts = (
         "Given the true parameters." if run.true_parameters else "",
         note + ("." if note and note[-1] not in ".!?" else ""),
+        f"It {run.caveat}." if run.caveat else "",
         "Evaluated on a world that it was not trained on." if run.is_in_another_world else "",
         run.tuned["note"] if run.tuned and not run.true_parameters else "",
     )

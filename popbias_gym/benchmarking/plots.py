@@ -29,7 +29,7 @@ from popbias_gym.benchmarking.metrics.columns import (
     column,
 )
 from popbias_gym.benchmarking.metrics.measurement import FOLLOWED_ITEMS
-from popbias_gym.benchmarking.paired_runs import Group, own_metrics
+from popbias_gym.benchmarking.paired_runs import Group, measurements, own_metrics
 from popbias_gym.benchmarking.runs import Run
 from popbias_gym.data.export import plot_text
 from popbias_gym.reporting import panels, plot_style
@@ -74,7 +74,9 @@ def figure(
         _checks.one_of("metric", metric, [*METRICS, *own_metrics(itertools.chain(*conditions))])
         kind, draw, shown = "sweep", partial(_sweep, metric), sweeps(conditions)
     else:
-        draw = _KINDS[_checks.one_of("kind of plot", kind, [*_KINDS, "sweep"])]
+        measured = measurements(itertools.chain(*conditions))
+        _checks.one_of("kind of plot", kind, [*_KINDS, *measured, "sweep"])
+        draw = _KINDS.get(kind, partial(_over_time, kind))
         shown = {groups[0].condition: groups for groups in conditions if can_plot(kind, groups)}
     if not shown:
         raise ValueError(
@@ -108,7 +110,7 @@ def can_plot(kind: str, groups: list[Group]) -> bool:
         if kind == "user_groups":
             needed = group.values("welfare_niche")
         else:
-            needed = group.stacked(curve if curve in CURVES else "round")
+            needed = group.stacked("round" if curve in ("tradeoff", "quality") else curve)
         if np.isfinite(needed.mean(0)).any():
             return True
     return False
@@ -181,7 +183,7 @@ def _over_time(name: str, axes: Axes, groups: list[Group], styles: LineStyles) -
     in_frame = {"regret": _regret_in_frame, "welfare": _welfare_in_frame}.get(name)
     _fit_y_axis(axes, in_frame(means, groups) if in_frame else [*means.values()])
     _round_axis(axes, groups[0].record.settings["horizon"], 4)
-    axes.set_ylabel(CURVES[name])
+    axes.set_ylabel(CURVES.get(name) or plot_text(name))
 
 
 def _regret_in_frame(means: Mapping[str, FloatArray], groups: list[Group]) -> list[FloatArray]:

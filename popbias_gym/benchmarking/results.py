@@ -17,7 +17,14 @@ from popbias_gym.benchmarking.finding import finding, leading_metric
 from popbias_gym.benchmarking.folder import resuming
 from popbias_gym.benchmarking.folder.manifest import Manifest
 from popbias_gym.benchmarking.metrics.columns import CURVES, GROUP_METRICS, METRICS
-from popbias_gym.benchmarking.paired_runs import Group, failure_line, grouped, own_metrics, remarks
+from popbias_gym.benchmarking.paired_runs import (
+    Group,
+    failure_line,
+    grouped,
+    measurements,
+    own_metrics,
+    remarks,
+)
 from popbias_gym.benchmarking.runs import Run
 from popbias_gym.benchmarking.trials import best_trial
 from popbias_gym.parallel.job_map import process_count, workers_importing
@@ -111,9 +118,9 @@ class Results:
         """Up to 200 points of each run that finished, by `round`.
 
         `welfare`, `click_rate`, `repaired`, `arp` and `aplt` are means since the point before.
-        The other metrics cover all rounds so far.
+        The other metrics cover all rounds so far, and a dynamics' measurements are of the moment.
         """
-        names = ("round", *CURVES)
+        names = ("round", *CURVES, *measurements(self._groups()))
         parts = [
             {**labels, **{name: run.curve(name) for name in names}}
             for labels, _, run in self._each_run()
@@ -195,6 +202,7 @@ class Results:
         found = [f"{g.failure_notice}; {failure_line(g.failed[0])}" for g in groups if g.failed]
         found += [notice for group in groups for notice in group.metric_notices]
         found += filter(None, (n for g in groups for n in (g.tuning_notice, g.world_notice)))
+        found += filter(None, dict.fromkeys(group.caveat_notice for group in groups))
         played, planned = len(list(self._each_run())), len(self._manifest.run_keys())
         if played < planned:
             found.append(

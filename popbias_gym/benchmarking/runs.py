@@ -5,11 +5,12 @@ import traceback
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 
 from popbias_gym._files import read_archive, write_archive
+from popbias_gym._unshared import class_snapshot
 from popbias_gym.benchmarking.folder.manifest import package_versions
 from popbias_gym.benchmarking.metrics.columns import CURVES, LATER_METRICS, METRICS
 from popbias_gym.benchmarking.metrics.custom import Metric, checked_value
@@ -19,11 +20,13 @@ from popbias_gym.benchmarking.metrics.run_log import RunLog
 from popbias_gym.dynamics.checks import DynamicsError
 from popbias_gym.parallel.seeding import global_seeds
 from popbias_gym.ranking.episode import RankerError, run_episode
+from popbias_gym.ranking.factories import rankers_within
 from popbias_gym.ranking.ranker import Ranker
 from popbias_gym.worlds.world import World
 
-# Format 3 added tuning, the metrics of `LATER_METRICS`, and the list of the user's own.
-FORMAT_VERSION = 3
+# Format 3 added tuning, the metrics of `LATER_METRICS`, and the list of the user's own. Format 4
+# added the caveat, and the curves that a dynamics measures.
+FORMAT_VERSION = 4
 
 Key = tuple[str, str, int]
 
@@ -41,12 +44,14 @@ class Tuned(TypedDict):
         space: The distribution of each, as Optuna writes it.
         settings: The keywords that `suggest` made of them.
         note: Why the ranker was not tuned, if it was not.
+        number: The trial's. Records from before format 4 have none.
     """
 
     parameters: dict[str, Any]
     space: dict[str, str]
     settings: dict[str, Any]
     note: str
+    number: NotRequired[int]
 
 
 class Request(NamedTuple):
@@ -75,8 +80,12 @@ class Run:
 
     Attributes:
         world: The world's fingerprint; `comparator` and `observe` are the world's too.
-        metrics: Each of `METRICS`, and then the user's own, which `own_metrics` names.
-        curves: Those of `CURVES` that the world can give, at the rounds in "round".
+        caveat: What limits the ranker in this run, if anything does: the end of a sentence that
+            starts with its name.
+        metrics: Each of `METRICS`, and then the dynamics' and the user's own, which `own_metrics`
+            names.
+        curves: Those of `CURVES` that the world can give, and the dynamics' measurements, at the
+            rounds in "round".
         items: Each item's "quality", "selections" and "exposure".
         user_groups: The metrics of each group of users, where users return.
         failure: None, or the "round", "error", "location" and "traceback" of what went wrong.
@@ -92,6 +101,7 @@ class Run:
     versions: dict[str, str]
     true_parameters: bool = False
     note: str = ""
+    caveat: str = ""
     trained_on: str | None = None
     seconds: float = 0.0
     comparator: str = "quality"
@@ -115,13 +125,18 @@ class Run:
         """Whether the ranker was trained beforehand, but not on this run's world."""
         return self.trained_on not in (None, self.world)
 
+    @property
+    def measurements(self) -> list[str]:
+        """The names of what the dynamics measured."""
+        return [name for name in self.curves if name != "round" and name not in CURVES]
+
     def is_complete(self, metrics: Iterable[str] = ()) -> bool:
         """Whether the run finished, and each of the user's `metrics` was measured without error."""
         measured = set(self.own_metrics) - self.metric_failures.keys()
         return self.failure is None and measured.issuperset(metrics)
 
     def curve(self, name: str) -> np.ndarray:
-        """One of `CURVES`, or "round". It is NaN throughout if it was not measured."""
+        """One of `CURVES`, a measurement, or "round". It is NaN throughout if it was not measured."""
         return self.curves.get(name, np.full(len(self.curves["round"]), np.nan))
 
     def save(self, path: Path) -> None:
@@ -146,7 +161,7 @@ class Run:
             if header["version"] == 1:
                 arrays = _from_version_1(run, arrays)
             for stored, array in arrays.items():
-                part, name = stored.split(".")
+                part, name = stored.split(".", 1)
                 {"curves": run.curves, "items": run.items}[part][name] = array
             run.metrics = {name: float(run.metrics[name]) for name in [*METRICS, *run.metrics]}
             _check_lengths(run.curves, ("round", "regret", "welfare"))
@@ -195,6 +210,7 @@ def play(job: Job) -> Run:
         with global_seeds(run.seed):
             ranker = new_ranker(job.make)
             run.true_parameters = bool(ranker.needs_world)
+            class_data = _class_data(ranker)
             episode = run_episode(ranker, job.world, run.seed, **job.play)
     except RankerError as error:
         run.failure = described_failure(error.round, error.cause, error.__cause__)
@@ -204,11 +220,19 @@ def play(job: Job) -> Run:
         location = described_failure(0, "", error.__cause__)["location"]
         raise DynamicsError(f"{error} ({location})" if location else str(error)) from error
     run.seconds = time.perf_counter() - started
-    run.note = str(ranker.note or "")
+    run.note, run.caveat = str(ranker.note or ""), ranker._caveat
+    if changed := sorted(name for name, _ in _class_data(ranker) - class_data):
+        run.caveat = f"changes {changed[0]} on the class, which later runs share; keep it on self"
     run.trained_on = str(ranker.trained_on) if ranker.trained_on else None
     log = RunLog.from_episode(episode, job.world, run.seed)
+    measured = episode.measurements
     del episode  # Its slates are large, and the log has its own.
     run.metrics, run.curves, run.user_groups = measure(log)
+    for name, curve in measured.items():
+        run.curves[name] = curve
+        if name not in job.metrics:
+            run.metrics[name] = float(curve[-1])
+            run.own_metrics.append(name)
     run.items = {
         "quality": log.item_quality,
         "selections": log.selections,
@@ -217,6 +241,12 @@ def play(job: Job) -> Run:
     for name, metric in job.metrics.items():
         _add_metric(run, name, metric, log)
     return run
+
+
+def _class_data(ranker: Ranker) -> set[tuple[str, bytes]]:
+    """What the classes of a ranker and of those that it wraps hold, to tell whether it changes."""
+    kinds = {type(part) for part in rankers_within(ranker)}
+    return {(f"{k.__name__}.{name}", data) for k in kinds for name, data in class_snapshot(k).items()}
 
 
 def _add_metric(run: Run, name: str, metric: Metric, log: RunLog) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from popbias_gym._files import PathLike, atomic_path
 from popbias_gym.benchmarking.folder.file_names import numbered, slug
-from popbias_gym.benchmarking.paired_runs import Group
+from popbias_gym.benchmarking.paired_runs import Group, measurements
 from popbias_gym.reporting.ranker_style import ranker_colours
 
 
@@ -31,7 +31,8 @@ def write_events(folder: Path, groups: list[Group]) -> None:
     colours = ranker_colours(group.ranker for group in groups)
     for group in groups:
         if group.paired:
-            curves = b"".join(group.stacked(name).tobytes() for name in ("regret", "welfare"))
+            names = ("regret", "welfare", *measurements([group]))
+            curves = b"".join(group.stacked(name).tobytes() for name in names)
             checksum = hashlib.sha256(group.ranker.encode() + curves).hexdigest()[:16]
             base = folder / slug(group.condition) / slug(group.ranker)
             path = _event_path(base, f"events.out.tfevents.{checksum}")
@@ -47,10 +48,16 @@ def _event_path(base: Path, name: str) -> Path:
 
 def _summaries(group: Group, colour: str) -> Iterator[tuple[int, list[dict[str, Any]]]]:
     from popbias_gym.reporting.plot_style import png_bytes
-    from popbias_gym.reporting.tensorboard_tags import FIGURE_TAG, SCALAR_TAGS, selections_figure
+    from popbias_gym.reporting.tensorboard_tags import (
+        FIGURE_TAG,
+        MEASUREMENT_PREFIX,
+        SCALAR_TAGS,
+        selections_figure,
+    )
 
     first, rounds = group.paired[0].items, group.paired[0].curves["round"]
-    means = {tag: group.stacked(name).mean(0) for name, tag in SCALAR_TAGS.items()}
+    tags = SCALAR_TAGS | {name: MEASUREMENT_PREFIX + name for name in measurements([group])}
+    means = {tag: group.stacked(name).mean(0) for name, tag in tags.items()}
     regret = SCALAR_TAGS["regret"]
     means[regret] = np.diff(means[regret], prepend=0) / np.diff(rounds, prepend=0)
     for point, step in enumerate(rounds.tolist()):

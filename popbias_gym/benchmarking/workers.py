@@ -8,10 +8,10 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 from popbias_gym.benchmarking.conditions import Condition
-from popbias_gym.benchmarking.metrics.custom import Metric
+from popbias_gym.benchmarking.metrics.custom import Metric, taken_names
 from popbias_gym.benchmarking.precompiling import can_precompile, precompile
 from popbias_gym.benchmarking.runs import Job, Key, Request, Run, play
-from popbias_gym.benchmarking.tuning import tuned_ranker
+from popbias_gym.benchmarking.search_spaces import tuned_ranker
 from popbias_gym.parallel.job_map import as_finished, process_count, usable_cores
 from popbias_gym.parallel.pickling import packed
 from popbias_gym.ranking.factories import Factory
@@ -123,7 +123,8 @@ class Workers:
         for (label, seed), own in by_world.items():
             condition = self._conditions[label]
             world = condition.world(seed)
-            options = {**condition.play, "dynamics": dynamics.get(label)}
+            taken = taken_names(metrics, condition.columns)
+            options = {**condition.play, "dynamics": dynamics.get(label), "taken": taken}
             for key, trial, tuned in own:
                 make = partial(rankers[key[1]], tuned)
                 yield Job(key, make, world, options, metrics, trial, tuned)

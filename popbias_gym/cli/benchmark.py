@@ -9,6 +9,7 @@ import typer
 from popbias_gym import _checks
 from popbias_gym.cli.console import plain_messages, say
 from popbias_gym.cli.options import Names, column_mapping, section, split_names
+from popbias_gym.dynamics.arguments import is_argument
 from popbias_gym.dynamics.factory import BUILT_IN
 from popbias_gym.envs.env import ENV_KEYWORDS
 from popbias_gym.worlds.scenarios import SCENARIOS
@@ -21,6 +22,9 @@ _RANKERS = (
     "[default: the built-in ones that suit the world]"
 )
 _TUNE = "First give each ranker so many trials of settings, on other seeds; needs the extra tuning."
+_SWEEP = (
+    "Compare at each of these values of an env keyword, or of dynamics.ARGUMENT; may be repeated."
+)
 _HORIZON = "Rounds in a run.  [default: the world's own, usually 10000]"
 _COLUMNS = (
     "The table's own name, or place from 0, for user, item, rating or title; rating= alone "
@@ -33,6 +37,7 @@ _OBSERVE = (
 _EXAMINATION = "The chance that each position is looked at, for --choice position."
 _HISTORY = "What users did before round 1: random, ratings or none."
 _DYNAMICS = f"What changes over time: {', '.join(BUILT_IN)}, or your own file.py:Class."
+_SET = "Any other env keyword, or dynamics.ARGUMENT; may be repeated."
 _JOBS = "Local processes; -1 for one on each core.  [default: the cores that the work can fill]"
 _OUT = (
     "Folder for the results; the same command resumes there.  "
@@ -54,6 +59,7 @@ def benchmark(
     comparator: Annotated[
         str | None, _compare("NAME", "Whom regret is against: quality or myopic.")
     ] = None,
+    sweep: Annotated[Names, _compare("KEY=A,B", _SWEEP)] = None,
     scenario: Annotated[Names, _world("A,B", _SCENARIO)] = None,
     ratings: Annotated[Path | None, _world("FILE", "A table of user, item and rating.")] = None,
     titles: Annotated[Path | None, _world("FILE", "A table of item and title.")] = None,
@@ -79,9 +85,7 @@ def benchmark(
         float | None, _rules("ROUNDS", "Mean time until an item is replaced.")
     ] = None,
     dynamics: Annotated[str | None, _rules("NAME", _DYNAMICS)] = None,
-    settings: Annotated[
-        Names, _rules("KEY=VALUE", "Any other env keyword; may be repeated.", "--set")
-    ] = None,
+    settings: Annotated[Names, _rules("KEY=VALUE", _SET, "--set")] = None,
     jobs: Annotated[int | None, _running("N", _JOBS)] = None,
     scheduler: Annotated[str | None, _running("ADDRESS", "A Dask scheduler.")] = None,
     out: Annotated[Path | None, _running("DIR", _OUT)] = None,
@@ -102,7 +106,7 @@ def benchmark(
         plan = Plan(
             split_names(rankers) if rankers else None,
             _with_settings(keywords, settings or []),
-            grid={},
+            grid=_grid(sweep or []),
             seeds=seeds,
             first_seed=first_seed,
             tune=tune,
@@ -125,14 +129,31 @@ def benchmark(
 
 def _with_settings(keywords: dict[str, Any], settings: list[str]) -> dict[str, Any]:
     for setting in settings:
-        key, equals, text = (part.strip() for part in setting.partition("="))
-        if not equals or not text:
-            raise ValueError(f"--set {setting} has no value; write KEY=VALUE, as in slate_size=5")
-        name = _checks.one_of("env keyword", key.replace("-", "_"), ENV_KEYWORDS)
-        if keywords.get(name) is not None:
-            raise ValueError(f"{name} is given twice; drop one")
+        name, text = _assignment("--set", setting, "KEY=VALUE, as in slate_size=5", keywords)
         keywords[name] = _value(text)
     return keywords
+
+
+def _grid(sweeps: list[str]) -> dict[str, list[Any]]:
+    grid: dict[str, list[Any]] = {}
+    for setting in sweeps:
+        name, text = _assignment("--sweep", setting, "KEY=A,B, as in n_items=20,50", grid)
+        whole = _value(text)
+        is_listed = isinstance(whole, list | tuple)
+        grid[name] = list(whole) if is_listed else list(map(_value, split_names([text])))
+    return grid
+
+
+def _assignment(option: str, setting: str, form: str, earlier: dict[str, Any]) -> tuple[str, str]:
+    key, equals, text = (part.strip() for part in setting.partition("="))
+    if not equals or not text:
+        raise ValueError(f"{option} {setting} has no value; write {form}")
+    name = key.replace("-", "_")
+    if not is_argument(name):
+        _checks.one_of("env keyword", name, ENV_KEYWORDS)
+    if earlier.get(name) is not None:
+        raise ValueError(f"{name} is given twice; drop one")
+    return name, text
 
 
 def _value(text: str) -> Any:

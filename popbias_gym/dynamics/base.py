@@ -9,10 +9,12 @@ from collections import defaultdict
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from popbias_gym._checks import FeatureArray, FlagArray, FloatArray, IntArray
 from popbias_gym.model.choice import Cascade, PositionBased, Softmax
 from popbias_gym.model.slates import best_available
+from popbias_gym.worlds.history import History
 from popbias_gym.worlds.world import World
 
 
@@ -54,7 +56,8 @@ class Dynamics:
         needs_ids: If true, it is refused where users are endless and so have no ids.
         world: The world that is played.
         round: The present round, from 0.
-        rng: A generator that the episode's seed fixes. Both copies start with the same.
+        rng: A generator that the episode's seed fixes. Both copies start with the same, and part
+            ways once they draw different amounts; see `rng_for`.
         selection_counts: n_t, each item's selections so far, shape (N,).
         recent_selections: The same, faded if the world has a `popularity_half_life`.
         item_age: The rounds since each item took its id, if the world has an `item_lifetime`.
@@ -68,6 +71,7 @@ class Dynamics:
     selection_counts: FloatArray
     recent_selections: FloatArray
     item_age: FloatArray
+    _seed: tuple[int, ...]
     _summed_increments: FloatArray
     _used_up: dict[int | None, list[int]]
 
@@ -103,6 +107,24 @@ class Dynamics:
     def in_history(self, users: IntArray, items: IntArray) -> FlagArray:
         """Which rows of the world's history took place; by default, all. It follows `reset`."""
         return np.ones(len(users), bool)
+
+    def after_history(self, history: History) -> None:
+        """Update the subclass's own state with the rows before round 1, if there is a history."""
+
+    def extra_observations(self, user: User) -> dict[str, ArrayLike]:
+        """What else an agent is shown: arrays of shape (N,) or (N, k), or single numbers."""
+        return {}
+
+    def measurements(self) -> dict[str, float]:
+        """Numbers to follow over time. They become columns of a benchmark's results."""
+        return {}
+
+    def rng_for(self, name: str) -> np.random.Generator:
+        """A new generator, fixed by the episode's seed, the round and `name` alone.
+
+        Every ranker meets the same draws from it, whatever was selected or drawn before.
+        """
+        return np.random.default_rng([*self._seed, self.round, int.from_bytes(f"/{name}".encode())])
 
 
 class Draws(NamedTuple):
@@ -165,7 +187,7 @@ def softmax(
     """Each position's chance, exp(z_i) / (1 + Σ_j exp(z_j)) (Eq. 1), and what is selected."""
     z = disposition + choice.rank_bias[: len(disposition)]
     probabilities = np.exp(z - np.logaddexp.reduce(z, initial=0.0))
-    selected, draw = np.zeros(len(z), bool), draws[0]
+    selected, draw = np.zeros(len(z), bool), draws.item(0)
     for position, probability in enumerate(probabilities.tolist()):
         if draw < probability:
             selected[position] = True

@@ -44,3 +44,8 @@ class Boredom(Dynamics):
         super().after_round(user, slate, selected)
         self.lately[user.id] *= 0.5 ** (1 / self.half_life)
         self.lately[user.id] += self.vectors[slate[selected]].sum(0)
+
+    def measurements(self) -> dict[str, float]:
+        """The most quality that an item can have lost, as a mean over all users."""
+        total = sum(float(np.linalg.norm(lately)) for lately in self.lately.values())
+        return super().measurements() | {"boredom": self.loss * total / (self.world.n_users or 1)}

@@ -11,9 +11,12 @@ import numpy as np
 from popbias_gym._checks import FlagArray, FloatArray
 from popbias_gym._item_values import by_item
 from popbias_gym._limits import MAX_MAGNITUDE
+from popbias_gym._unshared import class_snapshot
 from popbias_gym.dynamics.base import Dynamics
 
 _STATE = ("world", "selection_counts", "recent_selections", "item_age")
+# Released subclasses may hold data of their own by these names.
+_LATER_METHODS = ("after_history", "extra_observations", "measurements", "rng_for")
 
 
 class DynamicsError(ValueError):
@@ -28,11 +31,11 @@ def call(
         result = getattr(model, method)(*arguments)
     except (Exception, SystemExit) as error:
         fault = f"raised {type(error).__name__}: {error}".removesuffix(": ")
-        raise _error(model, method, round, fault) from error
+        raise error_in(model, method, round, fault) from error
     try:
         return check(result) if check else result
     except ValueError as error:
-        raise _error(model, method, round, str(error)) from None
+        raise error_in(model, method, round, str(error)) from None
 
 
 def reset(model: Dynamics) -> None:
@@ -41,9 +44,42 @@ def reset(model: Dynamics) -> None:
     call(model, "reset", 0)
     for name, value in vars(model).items():
         replaces_state = name in _STATE and value is not before[name]
-        if replaces_state or inspect.isfunction(vars(Dynamics).get(name)):
+        hides_method = inspect.isfunction(vars(Dynamics).get(name)) and name not in _LATER_METHODS
+        if replaces_state or hides_method:
             fault = f"left self.{name} set, which hides the model's own; use another name"
-            raise _error(model, "reset", 0, fault)
+            raise error_in(model, "reset", 0, fault)
+
+
+def overrides(model: Dynamics, method: str) -> bool:
+    """Whether a copy has a method of this name that is not the base class's."""
+    own = getattr(type(model), method)
+    return callable(own) and own is not getattr(Dynamics, method) and method not in vars(model)
+
+
+def check_names(model: Dynamics) -> None:
+    """Refuse a setting of a new copy that the start of an episode would replace."""
+    if "_seed" in vars(model):  # It has been played, so the model has set these itself.
+        return
+    for name in (*_STATE, "round", "rng"):
+        value = inspect.getattr_static(model, name, None)
+        if value is None or (name == "round" and type(value) is int and not value):
+            continue
+        fault = f"{type(model).__name__} sets self.{name}, which the env replaces in each episode"
+        if name != "rng":
+            raise ValueError(f"{fault} with the model's own; use another name")
+        warnings.warn(f"{fault} with a generator that its seed fixes; drop it", stacklevel=1)
+
+
+def warn_of_class_state(kind: type[Dynamics], before: dict[str, bytes]) -> None:
+    """Warn if data on the class itself has changed since `class_snapshot` gave `before`."""
+    for name, now in class_snapshot(kind).items():
+        if before.get(name) != now:
+            warnings.warn(
+                f"{kind.__name__}.{name} changed during an episode. It belongs to the class, so "
+                "the ranker's copy, the comparator's and later runs all share it, and results may "
+                f"be wrong; keep it in self.{name}, and report it with measurements()",
+                stacklevel=1,
+            )
 
 
 def warn_of_misnamed_methods(kind: type[Dynamics]) -> None:
@@ -98,6 +134,7 @@ def _array(size: int, result: Any, masked: Any) -> np.ndarray:
     return values
 
 
-def _error(model: Dynamics, method: str, round: int, fault: str) -> DynamicsError:
+def error_in(model: Dynamics, method: str, round: int, fault: str) -> DynamicsError:
+    """The error for a fault in a method. Rounds count from 1, with 0 before the first."""
     when = f"in round {round}" if round else "before round 1"
     return DynamicsError(f"{type(model).__name__}.{method}, {when}, {fault}")

@@ -42,3 +42,7 @@ class Churn(Dynamics):
             share = quality[slate[selected]].sum() / quality.max() if quality.max() > 0 else 0.0
             self.satisfaction[user.id] += self.rate * (share - self.satisfaction[user.id])
         super().after_round(user, slate, selected)
+
+    def measurements(self) -> dict[str, float]:
+        remaining = int((self.satisfaction >= self.threshold).sum())
+        return super().measurements() | {"users_remaining": remaining}

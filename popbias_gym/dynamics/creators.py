@@ -43,3 +43,6 @@ class Creators(Dynamics):
         if (self.round + 1) % self.period == 0:
             self.active &= self.audience >= self.min_selections
             self.audience[:] = 0
+
+    def measurements(self) -> dict[str, float]:
+        return super().measurements() | {"creators_remaining": int(self.active.sum())}

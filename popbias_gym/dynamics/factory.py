@@ -1,17 +1,19 @@
 """From the keyword `dynamics`, in any form, to fresh copies and the world that they need."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import fields, is_dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 from popbias_gym import _checks
 from popbias_gym._labels import Plain, label_of
+from popbias_gym._unshared import unshared
 from popbias_gym._user_code import load_member
+from popbias_gym.dynamics.arguments import with_arguments
 from popbias_gym.dynamics.base import Dynamics
 from popbias_gym.dynamics.boredom import Boredom
-from popbias_gym.dynamics.checks import warn_of_misnamed_methods
+from popbias_gym.dynamics.checks import check_names, warn_of_misnamed_methods
 from popbias_gym.dynamics.churn import Churn
 from popbias_gym.dynamics.creators import Creators
 from popbias_gym.dynamics.releases import Releases
@@ -40,6 +42,7 @@ class DynamicsFactory(NamedTuple):
 
     Attributes:
         label: Its built-in name, or else its class's.
+        make: Makes a copy, which may share state with others until `unshared` has parted them.
         full_label: The same with its arguments, where they can be read.
         is_identified: Whether `full_label` tells it from every other dynamics of its class.
     """
@@ -95,25 +98,24 @@ class DynamicsFactory(NamedTuple):
         return replace(world, **changes) if changes else world
 
 
-def dynamics_factory(given: Any) -> DynamicsFactory:
-    """Resolve a name, `file.py:Class`, `module:Class`, a class, an instance or a function."""
+def dynamics_factory(given: Any, arguments: Mapping[str, Any] | None = None) -> DynamicsFactory:
+    """Resolve a name, `file.py:Class`, `module:Class`, a class, an instance or a function.
+
+    Args:
+        arguments: Values for some of its arguments, in place of those that it has.
+    """
     if isinstance(given, DynamicsFactory):
         return given
-    if isinstance(given, str) and (":" in given or given.endswith(".py")):
-        _, given = load_member(given, Dynamics)
-    elif isinstance(given, str):
-        try:
-            given = BUILT_IN[_checks.one_of("dynamics", given, BUILT_IN)]
-        except ValueError as error:
-            raise ValueError(f"{error}; for your own write file.py:Class or module:Class") from None
+    given = _loaded(given) if isinstance(given, str) else given
     name = getattr(given, "__name__", type(given).__name__)
-    is_instance = isinstance(given, Dynamics)
     is_other_class = isinstance(given, type) and not issubclass(given, Dynamics)
-    if is_other_class or not (is_instance or callable(given)):
+    if is_other_class or not (isinstance(given, Dynamics) or callable(given)):
         raise ValueError(f"dynamics={name} is not a name or {_FORMS}")
+    given = with_arguments(given, arguments) if arguments else given
+    is_instance = isinstance(given, Dynamics)
     try:
         make = partial(copy.deepcopy, copy.deepcopy(given)) if is_instance else given
-        first, second = make(), make()
+        first, second = unshared(make), unshared(make)
     except Exception as error:
         if is_instance:
             fault = f"cannot be copied for each episode ({error}); pass its class or a partial"
@@ -129,6 +131,7 @@ def dynamics_factory(given: Any) -> DynamicsFactory:
             f"dynamics={name} does not make a new Dynamics at each call; give {_FORMS}"
         )
     kind = type(first)
+    check_names(first)
     warn_of_misnamed_methods(kind)
     label = {one: name for name, one in BUILT_IN.items()}.get(kind, kind.__name__)
     if is_instance and is_dataclass(given):
@@ -139,3 +142,22 @@ def dynamics_factory(given: Any) -> DynamicsFactory:
     is_plain = all(isinstance(one, Plain) for one in (*given.args, *given.keywords.values()))
     full_label = label_of(given)
     return DynamicsFactory(label, make, kind, full_label, is_plain and full_label != label)
+
+
+def dynamics_of(
+    world: World, given: Any, arguments: Mapping[str, Any] | None = None
+) -> DynamicsFactory | None:
+    """The dynamics that the keyword gives, or else the one that the world's scenario has."""
+    given = world.notes.get("dynamics") if given is None else given
+    if given is None and arguments:
+        raise ValueError(f"dynamics.{min(arguments)} cannot take effect without dynamics; set that")
+    return None if given is None else dynamics_factory(given, arguments)
+
+
+def _loaded(text: str) -> Any:
+    if ":" in text or text.endswith(".py"):
+        return load_member(text, Dynamics)[1]
+    try:
+        return BUILT_IN[_checks.one_of("dynamics", text, BUILT_IN)]
+    except ValueError as error:
+        raise ValueError(f"{error}; for your own write file.py:Class or module:Class") from None

@@ -40,6 +40,12 @@ class Releases(Dynamics):
         were_there = (self.user_start[users] == 0) & (self.item_start[items] == 0)
         return super().in_history(users, items) & were_there
 
+    def measurements(self) -> dict[str, float]:
+        found = {"items_released": int((self.item_start <= self.round).sum())}
+        if self.world.n_users:
+            found["users_joined"] = int((self.user_start <= self.round).sum())
+        return super().measurements() | found
+
     def _first_rounds(self, count: int, initial: float) -> IntArray:
         rounds = self.rng.integers(1, max(self.world.horizon, 2), count)
         return np.where(self.rng.permutation(count) < initial * count, 0, rounds)

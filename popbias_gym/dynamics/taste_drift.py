@@ -42,3 +42,9 @@ class TasteDrift(Dynamics):
         super().after_round(user, slate, selected)
         for item in slate[selected]:
             self.taste[user.id] += self.rate * (self.vectors[item] - self.taste[user.id])
+
+    def measurements(self) -> dict[str, float]:
+        """The most that a quality can have moved, as a mean over all users."""
+        total = sum(float(np.linalg.norm(taste)) for taste in self.taste.values())
+        drift = self.reach * total / (self.world.n_users or 1)
+        return super().measurements() | {"taste_drift": drift}

@@ -40,12 +40,13 @@ class CompiledSimulator(Simulator):
 
     _BOUND = "_whole", "_shards", "_truths", "_qualities"
 
-    def __init__(self, world: World, n_episodes: int, threads: int = 1) -> None:
-        super().__init__(world, n_episodes)
+    def __init__(
+        self, world: World, n_episodes: int, threads: int = 1, compares: bool = True
+    ) -> None:
+        super().__init__(world, n_episodes, compares)
         self._increment, self._extras = world.increments.tables(world.n_items)
         self.accumulated = self._zeros("n_items counts", (2, *self._increment.shape), np.float64)
-        words = (2, world.n_users or 0, -(-world.n_items // WORD_BITS))
-        self.used = self._zeros("n_users × n_items / 32", words, np.uint64, not world.repeats)
+        self.used = np.zeros(self._used_shape, np.uint64)
         edges = np.arange(threads + 1) * n_episodes // threads
         self._edges = edges.tolist() if threads > 1 else []
         self._bind()
@@ -72,7 +73,8 @@ class CompiledSimulator(Simulator):
             new_workspace(world.n_items, world.slate_size),
         )
         skill = world.skill_gain, float(world.skill_selections)
-        valuation = Valuation(world.popularity_utility, *skill, world.comparator == "myopic")
+        comparator = self.compares, world.comparator == "myopic"
+        valuation = Valuation(world.popularity_utility, *skill, *comparator)
         fading = Fading(self.recent[rows], world.decay, world.increments.growth == "log")
         popularity = Popularity(
             self.counts[rows],

@@ -7,10 +7,11 @@ import gymnasium as gym
 
 from popbias_gym import _checks
 from popbias_gym._checks import FlagArray
-from popbias_gym.dynamics.factory import Overrides, dynamics_factory
+from popbias_gym.dynamics.base import Dynamics
+from popbias_gym.dynamics.factory import Overrides, dynamics_of
 from popbias_gym.envs import origin, rendering
 from popbias_gym.envs.compiled_simulator import CompiledSimulator
-from popbias_gym.envs.numpy_simulator import NumpySimulator
+from popbias_gym.envs.numpy_simulator import NumpySimulator, extra_shapes
 from popbias_gym.envs.observation import Observation, Observer, observation_space
 from popbias_gym.envs.simulator import Simulator, Truth
 from popbias_gym.envs.spec import SpecAttribute
@@ -42,13 +43,16 @@ class PopularityBiasEnv(gym.Env[Observation, Any]):
     Args:
         scenario: The name of a world; "paper" unless `ratings` or `world` is given. RLlib gives
             a dict of all the keywords in its place.
-        reward: "utility" of what is selected, the slate's "expected_utility", or "click".
+        reward: "utility" of what is selected, the slate's "expected_utility", or "click". By
+            default "utility", unless the scenario has its own.
         on_duplicate: "repair" a repeated or unavailable item with the next unused id, or "raise".
         resample_world: Draw a new world at each reset.
         render_mode: "ansi", "rgb_array" or None.
         dynamics: A subclass of `Dynamics`, an instance or a partial of one; or text: a built-in
-            one's name, such as "taste-drift", or "file.py:Class" or "module:Class".
-        world_keywords: Those of `make_world`.
+            one's name, such as "taste-drift", or "file.py:Class" or "module:Class". It takes the
+            place of a scenario's own.
+        world_keywords: Those of `make_world`. Here `comparator` may also be "none", which saves
+            the comparator's time in training, and leaves `info` without "regret".
     """
 
     metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 10}  # noqa: RUF012
@@ -58,7 +62,7 @@ class PopularityBiasEnv(gym.Env[Observation, Any]):
         self,
         scenario: str | Mapping[str, Any] | None = None,
         *,
-        reward: str = "utility",
+        reward: str | None = None,
         on_duplicate: str = "repair",
         resample_world: bool = False,
         render_mode: str | None = None,
@@ -72,7 +76,6 @@ class PopularityBiasEnv(gym.Env[Observation, Any]):
             return
         for name in world_keywords:
             _check_keyword(name)
-        self.reward = _checks.one_of("reward", reward, REWARDS)
         self.on_duplicate = _checks.one_of("on_duplicate", on_duplicate, ("repair", "raise"))
         if render_mode is not None:
             _checks.one_of("render_mode", render_mode, self.metadata["render_modes"])
@@ -81,28 +84,35 @@ class PopularityBiasEnv(gym.Env[Observation, Any]):
         if resample_world and world_keywords.get("world") is not None:
             raise ValueError("resample_world cannot take effect, as world= is fixed; drop it")
 
-        self._dynamics = None if dynamics is None else dynamics_factory(dynamics)
-        world = self._make_world({"scenario": scenario, **world_keywords})
+        comparator = world_keywords.get("comparator")
+        self._compares = not (isinstance(comparator, str) and comparator == "none")
+        if not self._compares:  # The world stays the same, and so do models trained in it.
+            del world_keywords["comparator"]
+        world = make_world(scenario, **world_keywords)
+        self.reward = reward_of(world, reward)
+        self._dynamics = dynamics_of(world, dynamics)
+        world = self._adapted(world, world_keywords)
+        self._extra = extra_shapes(world, self._dynamics) if self._dynamics else None
         # With `tastes` spelt out, any warning about it is not repeated at each reset.
         recipe = {"scenario": scenario, **world_keywords, "tastes": world.notes.get("tastes")}
         self._recipe = recipe if resample_world else {}
         self.action_space = gym.spaces.MultiDiscrete([world.n_items] * world.slate_size)
-        labelled = {**world_keywords, "dynamics": self._dynamics and self._dynamics.label}
+        label = self._dynamics.label if self._dynamics and dynamics is not None else None
+        labelled = {**world_keywords, "dynamics": label}
         origin.record(self.action_space, world, self.reward, self.resample_world, labelled)
         self._simulator = self._new_simulator(world, 1)
-        self.observation_space: gym.spaces.Dict = observation_space(world)
+        self.observation_space: gym.spaces.Dict = observation_space(self._simulator)
         self._observer = Observer(self._simulator, self.observation_space)
         self._n_items, self._slate_size = world.n_items, world.slate_size
         self._horizon, self._round = world.horizon, -1
 
-    def _make_world(self, keywords: Mapping[str, Any]) -> World:
-        world = make_world(**keywords)
+    def _adapted(self, world: World, keywords: Mapping[str, Any]) -> World:
         return self._dynamics.adapt(world, keywords.get("comparator")) if self._dynamics else world
 
     def _new_simulator(self, world: World, n_episodes: int, threads: int = 1) -> Simulator:
         if self._dynamics is None:
-            return CompiledSimulator(world, n_episodes, threads)
-        return NumpySimulator(world, n_episodes, self._dynamics)
+            return CompiledSimulator(world, n_episodes, threads, self._compares)
+        return NumpySimulator(world, n_episodes, self._dynamics, self._extra, self._compares)
 
     @property
     def world(self) -> World:
@@ -120,6 +130,17 @@ class PopularityBiasEnv(gym.Env[Observation, Any]):
         if self._round < 0 and self.world.history:
             raise gym.error.ResetNeeded("each episode has its own history; call reset() first")
         return self._simulator.history(0)
+
+    @property
+    def dynamics(self) -> Dynamics | None:
+        """The live copy that the agent meets in this episode; None without `dynamics=`."""
+        if self._round < 0 and self._dynamics:
+            raise gym.error.ResetNeeded("each episode has its own dynamics; call reset() first")
+        return self._simulator.dynamics(0)
+
+    @property
+    def _measurements(self) -> dict[str, float]:
+        return self._simulator.measurements(0)
 
     @property
     def _overrides(self) -> Overrides | None:
@@ -152,8 +173,9 @@ class PopularityBiasEnv(gym.Env[Observation, Any]):
         self._simulator.reset(0, self.np_random, start)
         self._simulator.step(None)
         self._round = 0
-        info = {"regret": 0.0, "expected_utility": 0.0, "position": self._slate_size}
-        return self._observer.first(), {**info, "repaired": False}
+        info = {"regret": 0.0} if self._compares else {}
+        info |= {"expected_utility": 0.0, "position": self._slate_size, "repaired": False}
+        return self._observer.first(), info
 
     def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         """Show a slate to the current user. A refused action leaves the episode as it was."""
@@ -173,6 +195,8 @@ class PopularityBiasEnv(gym.Env[Observation, Any]):
             "position": int(position),
             "repaired": repaired > 0.0,
         }
+        if not self._compares:
+            del info["regret"]
         return self._observer.first(), reward, False, self._round >= self._horizon, info
 
     def render(self) -> Any:
@@ -185,7 +209,13 @@ class PopularityBiasEnv(gym.Env[Observation, Any]):
     def _next_world(self) -> World:
         offset = int(self._recipe.get("world_seed") or 0)
         seed = (offset + int(self.np_random.integers(2**63))) & MAX_SEED
-        return self._make_world({**self._recipe, "world_seed": seed})
+        return self._adapted(make_world(**{**self._recipe, "world_seed": seed}), self._recipe)
+
+
+def reward_of(world: World, given: Any) -> str:
+    """The reward that the keyword gives, or else the one that the world's scenario has."""
+    reward = world.notes.get("reward", "utility") if given is None else given
+    return _checks.one_of("reward", reward, REWARDS)
 
 
 def _check_keyword(name: str) -> None:

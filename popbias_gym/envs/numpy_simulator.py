@@ -1,19 +1,24 @@
 """Playing rounds with a `Dynamics`: in each episode a copy for the ranker and the comparator."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import partial
 
 import gymnasium as gym
 import numpy as np
 
+from popbias_gym import _checks
 from popbias_gym._checks import FeatureArray, FlagArray, FloatArray, IntArray
+from popbias_gym._kernel import prefill
+from popbias_gym._unshared import class_snapshot, unshared
 from popbias_gym.dynamics import base, checks
 from popbias_gym.dynamics.base import Dynamics, User
 from popbias_gym.dynamics.factory import DynamicsFactory
+from popbias_gym.dynamics.watching import Shapes, Watcher
+from popbias_gym.envs.observation import ENTRIES
 from popbias_gym.envs.simulator import Simulator, Truth, in_turn
 from popbias_gym.model import draws
 from popbias_gym.model.availability import fill_candidate_order, repair
-from popbias_gym.model.dynamics import COMPARATOR, RANKER
+from popbias_gym.model.dynamics import RANKER
 from popbias_gym.worlds.history import History
 from popbias_gym.worlds.world import World
 
@@ -22,7 +27,7 @@ _STREAM = 0x64796E61
 
 
 class _Episode:
-    """The two copies, and the present round.
+    """The ranker's copy, any comparator's, and the present round.
 
     Attributes:
         user: None until the round's user has arrived.
@@ -30,18 +35,50 @@ class _Episode:
     """
 
     def __init__(self, models: list[Dynamics], history: History | None) -> None:
-        self.models, self.history = models, history
+        self.models, self.history, self.watcher = models, history, Watcher(models[RANKER])
+        self.updates = checks.overrides(models[RANKER], "after_round")
+        self.class_state = class_snapshot(type(models[RANKER]))
         self.user: User | None = None
         self.scores: dict[int, tuple[FloatArray, FloatArray]] = {}
 
 
+class _Rows:
+    """One episode's part of a simulator's arrays. Looking each up would take a tenth of a round."""
+
+    def __init__(self, simulator: Simulator, index: int) -> None:
+        users = simulator.users
+        self.clock, self.outcome = simulator.clocks[index], simulator.outcomes[index]
+        self.x_q, self.x_p = users.quality_features[index], users.popularity_features[index]
+        self.counts = simulator.counts[index, RANKER]
+        self.shown, self.selected = list(simulator.shown[index]), list(simulator.selected[index])
+        self.extra = {key: rows[index] for key, rows in simulator.extra.items()}
+
+
 class NumpySimulator(Simulator):
-    """The simulator of an env with `dynamics`. Each method of a copy is called once in a round."""
+    """The simulator of an env with `dynamics`. Each method of a copy is called once in a round.
 
-    _BOUND = "_next_users", "_draw_new_items"
+    Args:
+        extra: The shapes of the extra observations, from `extra_shapes`.
+    """
 
-    def __init__(self, world: World, n_episodes: int, dynamics: DynamicsFactory) -> None:
-        super().__init__(world, n_episodes)
+    _BOUND = "_next_users", "_draw_new_items", "_fill_uniform", "_repair", "_rows"
+
+    def __init__(
+        self,
+        world: World,
+        n_episodes: int,
+        dynamics: DynamicsFactory,
+        extra: Shapes | None,
+        compares: bool = True,
+    ) -> None:
+        super().__init__(world, n_episodes, compares)
+        # Each episode keeps its history, and a subclass may keep something of each user.
+        per_user = world.slate_size if world.history else 1
+        what = "envs × n_users" + " × slate_size" * bool(world.history)
+        _checks.fits_in_memory(what, n_episodes * (world.n_users or 0) * per_user)
+        for key, shape in (extra or {}).items():
+            self.extra[key] = self._zeros(f"the extra observation {key!r}", shape, np.float32)
+        self._observes = extra is not None
         self._make, self._overrides = dynamics.make, dynamics.overrides
         self._episodes: dict[int, _Episode] = {}
         self._as_flags = partial(checks.flags, world.n_items)
@@ -56,6 +93,9 @@ class NumpySimulator(Simulator):
     def _bind(self) -> None:
         noisy = self.world.n_items if self.world.increments.noise else 0
         self._draws = base.Draws(np.empty(self.world.slate_size), np.empty(noisy))
+        self._fill_uniform = prefill(draws.fill_uniform, later=[0, 0, 0, self._draws.selection])
+        self._repair = prefill(repair, later=[self.shown[0, RANKER], 0, self.available(0)])
+        self._rows = [_Rows(self, index) for index in range(len(self.clocks))]
         self._next_users = partial(in_turn, *self._arrivals(slice(None), self.users), self.users)
         self._draw_new_items = self._new_items(slice(None)) if self.world.item_lifetime else None
 
@@ -68,9 +108,9 @@ class NumpySimulator(Simulator):
         indices = range(len(self.clocks))
         try:
             if slates is not None:
-                for index, slate in zip(indices, slates.reshape(len(indices), -1), strict=True):
+                for index in indices:
                     if ended is None or not ended[index]:
-                        self._play(index, slate)
+                        self._play(index, slates if slates.ndim == 1 else slates[index])
                 if self._draw_new_items and not self.age.all():
                     self._draw_new_items()
             self._next_users()
@@ -90,11 +130,11 @@ class NumpySimulator(Simulator):
 
     def _start(self, episode: int, counts: FloatArray, popularity: FloatArray) -> None:
         self._episodes.pop(episode, None)
-        models, whole = [self._make(), self._make()], super().history(episode)
-        for side in (COMPARATOR, RANKER):
-            model, history = models[side], whole
-            model.world, model.round = self.world, 0
-            model.rng = np.random.default_rng([self.clocks.item(episode, 0), _STREAM])
+        models = [unshared(self._make) for _ in range(1 + self.compares)]
+        whole, seed = super().history(episode), (self.clocks.item(episode, 0), _STREAM)
+        for model in reversed(models):  # The ranker's is last, so `history` ends as its own.
+            model.world, model.round, model._seed, history = self.world, 0, seed, whole
+            model.rng = np.random.default_rng(seed)
             _start_from(model, history, counts, popularity)
             checks.reset(model)
             if history is not None:
@@ -104,24 +144,32 @@ class NumpySimulator(Simulator):
                 if not kept.all():
                     history = History._make(column[kept] for column in history)
                     _start_from(model, history, counts, popularity)
+                if checks.overrides(model, "after_history"):
+                    checks.call(model, "after_history", 0, _copied(history))
         self._episodes[episode] = _Episode(models, history)
 
     def history(self, episode: int) -> History | None:
         history = self._episode(episode).history if self.world.history else None
-        return history and History._make(column.copy() for column in history)
+        return history and _copied(history)
+
+    def dynamics(self, episode: int) -> Dynamics:
+        return self._episode(episode).models[RANKER]
+
+    def measurements(self, episode: int, taken: Collection[str] = ()) -> dict[str, float]:
+        return self._episode(episode).watcher.measure(taken)
 
     def _admit(self, index: int) -> None:
-        """Hand the user who has arrived to both copies, and fill in what is observed."""
+        """Hand the user who has arrived to each copy, and fill in what is observed."""
         world, episode, users = self.world, self._episodes[index], self.users
-        key, round_index = self.clocks[index].tolist()
+        key, round_index = (rows := self._rows[index]).clock.tolist()
         if world.shows_features:
-            x_q, x_p = users.quality_features[index].copy(), users.popularity_features[index].copy()
+            x_q, x_p = rows.x_q.copy(), rows.x_p.copy()
             arrays = x_q, x_p, *base.linear_scores(world, x_q, x_p)
         else:
             none = np.empty((world.n_items, 0), np.float32)
             arrays = none, none, users.quality[index, 0].copy(), users.ceiling[index, 0].copy()
         for array in arrays:
-            array.setflags(write=False)
+            array.setflags(False)  # Read-only. By keyword, this takes three times as long.
         user = episode.user = User(users.ids.item(index, 1) if world.n_users else None, *arrays)
         episode.scores = {}
 
@@ -136,15 +184,20 @@ class NumpySimulator(Simulator):
                     flags[order[flags[order]][world.candidates :]] = False
                 self.flags[index, side] = flags
         model = episode.models[RANKER]
-        self.counts[index, RANKER] = model.selection_counts
+        rows.counts[...] = model.selection_counts
         if world.popularity_half_life:
             self.recent[index, RANKER] = model.recent_selections
+        if self._observes and episode.watcher.observes:
+            episode.watcher.observe(user, rows.extra)
+        # Often at first and ever more rarely, as it takes longer than a round.
+        if not round_index & (round_index - 1) or round_index == world.horizon:
+            checks.warn_of_class_state(type(model), episode.class_state)
 
     def _scores(self, index: int, side: int) -> tuple[FloatArray, FloatArray]:
         """They are asked for late, so that the round after the last needs none."""
-        episode, number = self._episode(index), self.clocks.item(index, 1) + 1
+        episode = self._episode(index)
         if side not in episode.scores:
-            model, user = episode.models[side], episode.user
+            model, user, number = episode.models[side], episode.user, self.clocks.item(index, 1) + 1
             episode.scores[side] = (
                 checks.call(model, "quality", number, user, check=self._as_quality),
                 checks.call(model, "popularity", number, user, check=self._as_popularity),
@@ -153,42 +206,44 @@ class NumpySimulator(Simulator):
 
     def _play(self, index: int, action: IntArray) -> None:
         world, episode, n_items = self.world, self._episode(index), self.world.n_items
-        (key, round_index), user, outcomes = self.clocks[index].tolist(), episode.user, []
+        rows, user, outcomes = self._rows[index], episode.user, []
+        key, round_index = rows.clock.tolist()
         assert user is not None
-        draws.fill_uniform(key, round_index, draws.SELECTION, self._draws.selection)
+        self._fill_uniform(key, round_index, draws.SELECTION, self._draws.selection)
         if world.increments.noise:
-            draws.fill_uniform(key, round_index, draws.INCREMENT, self._draws.increment)
+            self._fill_uniform(key, round_index, draws.INCREMENT, self._draws.increment)
         for side, model in enumerate(episode.models):
             scores, available = self._scores(index, side), None
             if world.limits_availability:
                 available = self.flags[index, side]
             if side == RANKER:
-                repaired = repair(slate := action.copy(), n_items, available)
+                repaired = self._repair(slate := action.copy(), n_items, available)
             else:
                 slate = base.comparator_slate(world, user, *scores, available)
             if available is not None:
                 slate = slate[: np.count_nonzero(available)]
-                self.shown[index, side], self.selected[index, side] = n_items, False
-            outcome = base.play_round(model, user, *scores, slate, self._draws)
-            self.shown[index, side, : len(slate)] = slate
-            self.selected[index, side, : len(slate)] = outcome.selected
-            outcomes.append(outcome)
-            checks.call(model, "after_round", round_index + 1, user, slate, outcome.selected.copy())
-        self._record(index, *outcomes, repaired=repaired)
-        self.clocks[index, 1], episode.user = round_index + 1, None
+            outcomes.append(outcome := base.play_round(model, user, *scores, slate, self._draws))
+            _fill(rows.shown[side], slate, n_items)
+            _fill(rows.selected[side], outcome.selected, False)
+            if episode.updates:
+                selected = outcome.selected.copy()
+                checks.call(model, "after_round", round_index + 1, user, slate, selected)
+        self._record(rows, outcomes, repaired)
+        rows.clock[1], episode.user = round_index + 1, None
         if world.item_lifetime:
-            draws.fill_uniform(key, round_index + 1, draws.DEPARTURES, leave := np.empty(n_items))
+            self._fill_uniform(key, round_index + 1, draws.DEPARTURES, leave := np.empty(n_items))
             for model in episode.models:
                 base.replace_items(model, leave)
             self.age[index] = episode.models[RANKER].item_age
 
-    def _record(self, index: int, own: base.Outcome, best: base.Outcome, *, repaired: bool) -> None:
+    def _record(self, rows: _Rows, outcomes: list[base.Outcome], repaired: bool) -> None:
+        own, best = outcomes[RANKER], outcomes[-1]
         positions = own.selected.nonzero()[0].tolist()
         position = positions[0] if positions else self.world.slate_size
-        selection = self.shown.item(index, RANKER, position) if positions else self.world.n_items
+        selection = rows.shown[RANKER].item(position) if positions else self.world.n_items
         utility = sum(map(own.utility.item, positions))
         value, regret = own.expected_utility, best.expected_utility - own.expected_utility
-        self.outcomes[index] = selection, position, len(positions), utility, value, regret, repaired
+        rows.outcome[...] = selection, position, len(positions), utility, value, regret, repaired
 
     def present_quality(self, episode: int) -> FloatArray:
         return self._scores(episode, RANKER)[0]
@@ -199,6 +254,29 @@ class NumpySimulator(Simulator):
         return Truth(
             self.counts[episode, RANKER], model._summed_increments, scores, self._overrides
         )
+
+
+def extra_shapes(world: World, dynamics: DynamicsFactory) -> Shapes | None:
+    """The shapes of a dynamics' extra observations, from the start of a trial episode."""
+    if dynamics.kind.extra_observations is Dynamics.extra_observations:
+        return None
+    trial = NumpySimulator(world, 1, dynamics, None, compares=False)
+    trial.reset(0, np.random.default_rng(0), trial.start_from(None))
+    trial.step(None)
+    episode = trial._episode(0)
+    assert episode.user is not None
+    return episode.watcher.shapes(episode.user, taken=ENTRIES)
+
+
+def _fill(row: np.ndarray, values: np.ndarray, padding: int) -> None:
+    if len(values) < len(row):
+        row[: len(values)], row[len(values) :] = values, padding
+    else:
+        row[...] = values
+
+
+def _copied(history: History) -> History:
+    return History._make(column.copy() for column in history)
 
 
 def _start_from(

@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium import spaces
 
 from popbias_gym._checks import FlagArray, IntArray
-from popbias_gym._limits import MAX_COUNT
+from popbias_gym._limits import MAX_COUNT, MAX_MAGNITUDE
 from popbias_gym.envs.simulator import Simulator
 from popbias_gym.model.dynamics import RANKER, SELECTION
 from popbias_gym.worlds.problem import Problem
@@ -98,10 +98,13 @@ def observation_shapes(problem: Problem) -> dict[str, tuple[int, ...]]:
     }
 
 
-def observation_space(world: World) -> spaces.Dict:
+def observation_space(simulator: Simulator) -> spaces.Dict:
     """SB3 compares bounds on loading, so none depends on the horizon or a seed."""
-    shapes = observation_shapes(world.problem)
-    return spaces.Dict({key: _space(ENTRIES[key].kind, shapes[key], world) for key in shapes})
+    shapes = observation_shapes(simulator.world.problem)
+    parts = {key: _space(ENTRIES[key].kind, shapes[key], simulator.world) for key in shapes}
+    for key, rows in simulator.extra.items():
+        parts[key] = spaces.Box(-MAX_MAGNITUDE, MAX_MAGNITUDE, rows.shape[1:], np.float32)
+    return spaces.Dict(parts)
 
 
 def _space(kind: Kind, shape: tuple[int, ...], world: World) -> spaces.Space[Any]:
@@ -131,7 +134,8 @@ class Observer:
         self._rows, self._readers = {}, []
         for key, part in space.items():
             assert part.shape is not None
-            rows = ENTRIES[key].source(simulator).reshape(len(simulator.clocks), *part.shape)
+            rows = ENTRIES[key].source(simulator) if key in ENTRIES else simulator.extra[key]
+            rows = rows.reshape(len(simulator.clocks), *part.shape)
             self._rows[key] = rows, part.dtype
             self._readers.append((key, row_reader(rows, part.dtype)))
         self._per_user = world.users.PER_USER if world.shows_features else ()

@@ -1,7 +1,8 @@
 """The state of a batch of episodes, which the single env and the vector env both run on."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -10,10 +11,11 @@ from popbias_gym import _checks
 from popbias_gym._checks import FeatureArray, FlagArray, FloatArray, IntArray
 from popbias_gym._kernel import prefill
 from popbias_gym._limits import MAX_INITIAL_COUNT
+from popbias_gym.dynamics.base import Dynamics
 from popbias_gym.dynamics.factory import Overrides
 from popbias_gym.model import arrivals
 from popbias_gym.model.arrivals import Mixture, UserBatch
-from popbias_gym.model.availability import repair
+from popbias_gym.model.availability import WORD_BITS, repair
 from popbias_gym.model.dynamics import N_OUTCOMES, POSITION, RANKER, SELECTION
 from popbias_gym.worlds.history import History, history_of
 from popbias_gym.worlds.users import SyntheticUsers, UserLoader
@@ -37,17 +39,26 @@ class Truth(NamedTuple):
 
 
 class Simulator(ABC):
-    """B independent episodes in one world, each with the comparator running alongside.
+    """B independent episodes in one world, with the comparator alongside if `compares`.
 
     Its arrays are those of the named tuples in `model`, and are updated in place. Those of a part
     that the world does not use are empty. A subclass plays the rounds.
+
+    Attributes:
+        extra: A dynamics' extra observations, by key, each with a row for each episode.
     """
 
     # What `_bind` makes. These hold views, which do not survive copying.
     _BOUND: ClassVar[tuple[str, ...]]
 
-    def __init__(self, world: World, n_episodes: int) -> None:
+    def __init__(self, world: World, n_episodes: int, compares: bool) -> None:
         self.world, n_items, size, zeros = world, world.n_items, world.slate_size, self._zeros
+        self.compares = compares
+        self.extra: dict[str, FeatureArray] = {}
+        # A bit for each item that a user has used up. The NumPy model keeps to the same limit.
+        words = (2, world.n_users or 0, -(-n_items // WORD_BITS))
+        self._used_shape = (n_episodes, *((0, 0, 0) if world.repeats else words))
+        _checks.fits_in_memory("envs × n_users × n_items / 32", math.prod(self._used_shape))
         self.clocks = np.zeros((n_episodes, 2), np.int64)
         self.counts = zeros("n_items counts", (2, n_items), np.float32)
         self.users = world.users.new_batch(n_episodes, world._weights, world.shows_features)
@@ -170,6 +181,14 @@ class Simulator(ABC):
     def history(self, episode: int) -> History | None:
         """What happened before round 1 of an episode, worked out again from its key."""
         return history_of(self.world, int(self.clocks[episode, 0]))
+
+    def dynamics(self, episode: int) -> Dynamics | None:
+        """The live copy that the ranker meets, if there is a dynamics."""
+        return None
+
+    def measurements(self, episode: int, taken: Collection[str] = ()) -> dict[str, float]:
+        """What that copy measures after the round just played. No name may be among `taken`."""
+        return {}
 
     def available(self, episode: int) -> FlagArray | None:
         """What the ranker may show an episode's current user, or None for everything."""

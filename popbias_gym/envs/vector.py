@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from popbias_gym import _checks
 from popbias_gym._checks import FloatArray, IntArray
 from popbias_gym._limits import MAX_ENVS, MAX_HORIZON, MAX_THREADS
+from popbias_gym.dynamics.base import Dynamics
 from popbias_gym.envs import rendering
 from popbias_gym.envs.env import REWARDS, PopularityBiasEnv
 from popbias_gym.envs.observation import Observation, Observer
@@ -107,6 +108,12 @@ class PopularityBiasVectorEnv(VectorEnv):
 
         self._from_nothing = self._simulator.start_from(None)
         self._generators: dict[int, np.random.Generator] = {}
+        self._generator_seeds: dict[int, int] = {}
+        self._info_columns = {
+            key: column
+            for key, column in _INFO_COLUMNS.items()
+            if key != "regret" or single._compares
+        }
         # The usual masks are known by identity, as NumPy's calls are a large part of a step.
         self._every_env, self._no_env = np.ones(num_envs, np.bool_), np.zeros(num_envs, np.bool_)
         self._furthest_env = 0
@@ -120,6 +127,11 @@ class PopularityBiasVectorEnv(VectorEnv):
     def problem(self) -> Problem:
         """What a ranker may know."""
         return self._single.problem
+
+    @property
+    def dynamics(self) -> tuple[Dynamics | None, ...]:
+        """Each env's live copy of its dynamics, or None without `dynamics=`."""
+        return self.get_attr("dynamics")
 
     def action_masks(self) -> Mask:
         """Each env's available items, once for each position: shape (num_envs, M·N)."""
@@ -145,7 +157,8 @@ class PopularityBiasVectorEnv(VectorEnv):
         super().reset(seed=seeds[0] if mask[0] else None)
         for index in np.flatnonzero(mask).tolist():
             if seeds[index] is not None or index not in self._generators:
-                self._generators[index] = seeding.np_random(seeds[index])[0]
+                seeded = seeding.np_random(seeds[index])
+                self._generators[index], self._generator_seeds[index] = seeded
         return self._restart(mask, start), self._info(mask)
 
     def step(self, actions: Any) -> tuple[Observation, FloatArray, Mask, Mask, Info]:
@@ -180,11 +193,24 @@ class PopularityBiasVectorEnv(VectorEnv):
         return tuple(draw(rendering.scene_of(self._simulator, i)) for i in range(self.num_envs))
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
-        """A setting of each env, such as "problem", "world", "history" or "reward"."""
-        if name == "history" and self._generators:
-            return tuple(map(self._simulator.history, range(self.num_envs)))
-        if name == "_truth":
-            return tuple(map(self._simulator.truth, range(self.num_envs)))
+        """Each env's setting, such as "world" or "reward", or its "history" or "dynamics"."""
+        of_episode: dict[str, Callable[[int], Any]] = {
+            "history": self._simulator.history,
+            "dynamics": self._simulator.dynamics,
+            "np_random": self._generators.__getitem__,
+            "np_random_seed": self._generator_seeds.__getitem__,
+            "_measurements": self._simulator.measurements,
+            "_truth": self._simulator.truth,
+        }
+        if name in of_episode and self._generators:
+            return tuple(map(of_episode[name], range(self.num_envs)))
+        if name in ("np_random", "np_random_seed"):
+            raise gym.error.ResetNeeded(f"each episode has its own {name}; call reset() first")
+        if name not in (*_SETTINGS, *of_episode):
+            raise AttributeError(
+                f"this vector env holds episodes, not envs, and they have no {name!r}; for whole "
+                'envs, make it with vectorization_mode="sync"'
+            )
         return (getattr(self._single, name),) * self.num_envs
 
     def _seeds(self, seed: Any) -> list[int | None]:
@@ -229,7 +255,7 @@ class PopularityBiasVectorEnv(VectorEnv):
         if mask is not self._every_env:
             outcomes = outcomes * mask[:, None]
         info: Info = {}
-        for key, (column, dtype) in _INFO_COLUMNS.items():
+        for key, (column, dtype) in self._info_columns.items():
             info[key], info["_" + key] = outcomes[:, column].astype(dtype), mask.copy()
         return info
 
@@ -245,6 +271,11 @@ class PopularityBiasVectorEnv(VectorEnv):
         }
 
 
+# What all episodes share, and so may be read from the env that is never run.
+_SETTINGS = (
+    *("world", "problem", "reward", "on_duplicate", "resample_world", "render_mode", "metadata"),
+    *("action_space", "observation_space", "spec", "_overrides"),
+)
 _INFO_COLUMNS = {
     "regret": (dynamics.REGRET, np.float64),
     "expected_utility": (dynamics.EXPECTED_UTILITY, np.float64),
@@ -269,6 +300,11 @@ class _WorldPerEnv(SyncVectorEnv):
     def problem(self) -> Problem:
         """What a ranker may know of the first world."""
         return self._single.problem
+
+    @property
+    def dynamics(self) -> tuple[Dynamics | None, ...]:
+        """Each env's live copy of its dynamics, or None without `dynamics=`."""
+        return self.get_attr("dynamics")
 
     def step(self, actions: Any) -> Any:
         resetting = self._autoreset_envs & (self.autoreset_mode is AutoresetMode.NEXT_STEP)

@@ -130,11 +130,13 @@ class ScaledCounts(_DictWrapper):
 
 
 class SelectionsOnly(_DictWrapper):
-    """Hides the features, which leaves the slate, selections, and any ids, flags and ages."""
+    """Hides the features. The slate, selections, ids, flags, ages and extra observations stay."""
 
     def __init__(self, env: gym.Env) -> None:
         super().__init__(env)
-        self._keys = [key for key in (*SELECTION_KEYS, *STATE_KEYS) if key in self._parts]
+        own = getattr(env.unwrapped.observation_space, "spaces", {})
+        kept = *SELECTION_KEYS, *STATE_KEYS, *(key for key in own if key not in ENTRIES)
+        self._keys = [key for key in kept if key in self._parts]
         self.observation_space = spaces.Dict({key: self._parts[key] for key in self._keys})
 
     def observation(self, observation: Observation) -> Observation:

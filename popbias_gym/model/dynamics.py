@@ -53,11 +53,12 @@ class Episodes(NamedTuple):
 
 
 class Valuation(NamedTuple):
-    """What an item is worth, and whether the comparator goes by its present popularity."""
+    """What an item is worth; whether a comparator plays, and goes by its present popularity."""
 
     popularity_utility: float
     skill_gain: float
     skill_selections: float
+    compares: bool
     myopic: bool
 
 
@@ -82,6 +83,8 @@ def play_round(
         quality, ceiling = episodes.quality[episode], episodes.ceiling[episode]
         outcome = episodes.outcomes[episode]
         for side in range(2):
+            if side == COMPARATOR and not valuation.compares:
+                break
             padded, selected = episodes.shown[episode, side], episodes.selected[episode, side]
             counts, summed = popularity.counts[episode, side], popularity.accumulated[episode, side]
             available, count = available_items(availability, episode, side, size)

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from popbias_gym._checks import FeatureArray, FlagArray
 from popbias_gym.envs.observation import ENTRIES, Kind, row_reader
 from popbias_gym.envs.simulator import Simulator
 
-EXTRAS = ("user", "available", "recent_selections", "item_features", "item_age")
+_OPTIONAL = ("user", "available", "recent_selections", "item_features", "item_age")
 
 
 class _Arrays(NamedTuple):
@@ -33,6 +34,7 @@ class Context(_Arrays):
         item_features: The average user's quality features, shape (N, d_q), where popularity fades
             or items leave.
         item_age: The rounds since each item arrived, shape (N,), where items leave.
+        extra: What a dynamics' `extra_observations` shows, by key; usually empty.
     """
 
     user: int | None = None
@@ -40,17 +42,18 @@ class Context(_Arrays):
     recent_selections: FeatureArray | None = None
     item_features: FeatureArray | None = None
     item_age: FeatureArray | None = None
+    extra: Mapping[str, Any] = MappingProxyType({})
 
     def __new__(
         cls,
         quality_features: FeatureArray,
         popularity_features: FeatureArray,
         selection_counts: FeatureArray,
-        **extras: Any,
+        **optional: Any,
     ) -> "Context":
         context = tuple.__new__(cls, (quality_features, popularity_features, selection_counts))
-        for name, value in extras.items():
-            if name not in EXTRAS:
+        for name, value in optional.items():
+            if name not in (*_OPTIONAL, "extra"):
                 raise TypeError(f"Context() got an unexpected keyword argument {name!r}")
             setattr(context, name, value)
         return context
@@ -69,10 +72,18 @@ class Context(_Arrays):
             quality = observation["quality_features"].reshape(n_items, -1)
             popularity = observation["popularity_features"].reshape(n_items, -1)
         context = tuple.__new__(cls, (quality, popularity, counts))
-        for name in EXTRAS:
+        for name in _OPTIONAL:
             if name in observation:
                 setattr(context, name, _in_context(name, observation[name], n_items))
+        if not observation.keys() <= ENTRIES.keys():
+            added = (key for key in observation if key not in ENTRIES)
+            context.extra = {key: _as_given(observation[key], n_items) for key in added}
         return context
+
+
+def _as_given(value: Any, n_items: int) -> Any:
+    """An extra observation as the dynamics gave it. A space holds a single number in an array."""
+    return value[0] if getattr(value, "shape", None) == (1,) and n_items > 1 else value
 
 
 def _warning_when_read(index: int) -> Any:
@@ -107,21 +118,26 @@ def _in_context(name: str, value: Any, n_items: int) -> Any:
 def context_reader(simulator: Simulator, example: Context) -> Callable[[], Context]:
     """A quick function that gives the first episode's context, in fresh arrays like `example`'s."""
 
-    fields = example._asdict() | vars(example)
+    fields, n_items = example._asdict() | vars(example), simulator.world.n_items
     kind = Context if simulator.world.shows_features else _IdsOnly
 
+    def read_extra() -> dict[str, Any]:
+        return {key: _as_given(rows[0].copy(), n_items) for key, rows in simulator.extra.items()}
+
     def reader(name: str) -> Callable[[], Any]:
+        if name == "extra":
+            return read_extra
         rows, like = ENTRIES[name].source(simulator), fields[name]
         if isinstance(like, int):
             return partial(rows.item, 0)
         return row_reader(rows, like.dtype) if like.size else np.empty_like(like).copy
 
     quality, popularity, counts = map(reader, Context._fields)
-    extras = [(name, reader(name)) for name in vars(example)]
+    optional = [(name, reader(name)) for name in vars(example)]
 
     def read() -> Context:
         context = tuple.__new__(kind, (quality(), popularity(), counts()))
-        for name, copy in extras:
+        for name, copy in optional:
             setattr(context, name, copy())
         return context
 

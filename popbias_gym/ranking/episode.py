@@ -1,7 +1,9 @@
 """One ranker for one episode: the loop that the benchmark and the studies run."""
 
 import copy
+from collections.abc import Collection, Mapping
 from functools import partial
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +11,7 @@ from numpy.typing import NDArray
 
 from popbias_gym import _checks
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
+from popbias_gym.dynamics.base import Dynamics
 from popbias_gym.dynamics.checks import DynamicsError
 from popbias_gym.envs.env import REWARDS, PopularityBiasEnv
 from popbias_gym.envs.simulator import Simulator
@@ -23,6 +26,7 @@ from popbias_gym.worlds.world import World
 
 # Items shown in a run, each of which takes 14 bytes to keep.
 _MAX_SHOWN = 10**9
+CURVE_POINTS = 200
 
 
 class Episode(NamedTuple):
@@ -45,6 +49,8 @@ class Episode(NamedTuple):
         item_arrival: The round, from 0, in which an item could first be shown; shape (I,).
         item_slot: The id that it had, shape (I,).
         history: What happened before round 1, which none of the above includes.
+        dynamics: The ranker's copy of any dynamics, as the last round left it.
+        measurements: What that measured, by name, after each of the `curve_rounds`.
     """
 
     regret: FloatArray
@@ -62,6 +68,14 @@ class Episode(NamedTuple):
     item_arrival: IntArray
     item_slot: IntArray
     history: History | None
+    dynamics: Dynamics | None = None
+    measurements: Mapping[str, FloatArray] = MappingProxyType({})
+
+
+def curve_rounds(horizon: int) -> IntArray:
+    """The evenly spaced rounds, from 1, after which a curve has a point. The last is among them."""
+    points = min(horizon, CURVE_POINTS)
+    return np.arange(1, points + 1) * horizon // points
 
 
 class RankerError(Exception):
@@ -91,10 +105,11 @@ def run_episode(
     world: World,
     seed: int,
     *,
-    reward: str = "utility",
+    reward: str | None = None,
     on_duplicate: str = "raise",
     options: dict[str, Any] | None = None,
     dynamics: Any = None,
+    taken: Collection[str] = (),
 ) -> Episode:
     """Start `ranker` in `world` and play to the horizon.
 
@@ -102,6 +117,7 @@ def run_episode(
         seed: Fixes the users, their draws and the ranker's `rng`.
         options: Those of the env's `reset`.
         dynamics: As the env takes it.
+        taken: Names that its measurements may not have.
 
     Raises:
         RankerError: The ranker raised or returned a bad slate.
@@ -117,11 +133,14 @@ def run_episode(
     last_shown, last_selected = simulator.shown[0, RANKER], simulator.selected[0, RANKER]
     outcome = simulator.outcomes[0].data
     may_be_short, items_leave = world.limits_availability, world.item_lifetime
-    own_reader, shape, n_items = ranker._read_truth, (world.slate_size,), world.n_items
+    shape, n_items = (world.slate_size,), world.n_items
+    own_readers = ranker._read_truth, ranker._read_dynamics
+    due, measured = set(curve_rounds(horizon).tolist() if env._dynamics else ()), []
     try:
         check_dynamics(ranker, env._overrides)
         if ranker.needs_world:
             ranker._read_truth = partial(simulator.truth, 0)
+            ranker._read_dynamics = partial(simulator.dynamics, 0)
         # A copy, as the ranker may change what it is given.
         told = copy.deepcopy(history) if world.shows_ids else None
         start_episode(ranker, world, ranker_rng(seed), told)
@@ -141,6 +160,8 @@ def run_episode(
                 slate = last_shown[last_shown < n_items]
             if items_leave:
                 items.note_arrivals(index + 1, simulator)
+            if due and index + 1 in due:
+                measured.append(simulator.measurements(0, taken))
             selected = last_selected[: len(slate)] if may_be_short else last_selected
             ranker.update_round(context, slate, selected.copy())
     except (RankerError, DynamicsError):
@@ -149,7 +170,7 @@ def run_episode(
         raise RankerError.from_exception(index + 1, error) from error
     finally:
         if ranker.needs_world:
-            ranker._read_truth = own_reader
+            ranker._read_truth, ranker._read_dynamics = own_readers
 
     log.keep(quality)
     outcomes, shown, selected = log.outcomes, log.shown, log.selected
@@ -158,7 +179,7 @@ def run_episode(
     return Episode(
         regret=outcomes[:, compiled.REGRET].copy(),
         expected_utility=outcomes[:, compiled.EXPECTED_UTILITY].copy(),
-        reward=outcomes[:, REWARDS[reward]].copy(),
+        reward=outcomes[:, REWARDS[env.reward]].copy(),
         selection=outcomes[:, compiled.SELECTION].astype(np.int64),
         position=outcomes[:, compiled.POSITION].astype(np.int64),
         repaired=outcomes[:, compiled.REPAIRED] > 0,
@@ -171,6 +192,11 @@ def run_episode(
         item_arrival=np.repeat(items.rounds, [len(slots) for slots in items.slots]),
         item_slot=np.concatenate(items.slots),
         history=history,
+        dynamics=env.dynamics,
+        measurements={
+            name: np.array([point[name] for point in measured])
+            for name in (measured[0] if measured else ())
+        },
     )
 
 

@@ -13,8 +13,7 @@ from numpy.typing import ArrayLike
 
 from popbias_gym import _checks
 from popbias_gym._checks import FlagArray, IntArray
-from popbias_gym.envs.observation import observation_shapes
-from popbias_gym.envs.simulator import Truth
+from popbias_gym.envs.observation import ENTRIES, observation_shapes
 from popbias_gym.ranking.context import Context
 from popbias_gym.ranking.streams import child_rng
 from popbias_gym.worlds.history import History
@@ -33,18 +32,24 @@ def read_attribute(env: Any, name: str) -> list[Any]:
         raise ValueError(f"{env!r} has no {name}; pass a PopularityBias env") from error
 
 
-class TruthReader:
-    """Gives an oracle the present round of one of an env's episodes. Copies read the same env."""
+class LiveReader:
+    """Gives an oracle an attribute of one of an env's episodes. Copies read the same env."""
 
-    def __init__(self, env: Any, index: int = 0) -> None:
-        self._env, self._index = env, index
+    def __init__(self, env: Any, name: str, index: int) -> None:
+        self._env, self._name, self._index = env, name, index
 
-    def __call__(self) -> Truth:
-        truths = read_attribute(self._env, "_truth")
-        return truths[self._index % len(truths)]
+    def __call__(self) -> Any:
+        values = read_attribute(self._env, self._name)
+        return values[self._index % len(values)]
 
-    def __deepcopy__(self, memo: Any) -> "TruthReader":
+    def __deepcopy__(self, memo: Any) -> "LiveReader":
         return self
+
+
+def follow(ranker: _Learner, env: Any, index: int = 0) -> None:
+    """Let an oracle read one of an env's episodes under a dynamics, as it goes on."""
+    ranker._read_truth = LiveReader(env, "_truth", index)
+    ranker._read_dynamics = LiveReader(env, "dynamics", index)
 
 
 class Predictor:
@@ -134,7 +139,7 @@ class Predictor:
             worlds = read_attribute(self._world_env, "world")
             learner.world = worlds[index % len(worlds)]
             if learner._read_truth is not None:
-                learner._read_truth = TruthReader(self._world_env, index)
+                follow(learner, self._world_env, index)
         learner.reset(learner.problem, learner.rng)
         if histories is not None:
             learner.warm_start(histories[index])
@@ -183,6 +188,10 @@ def _checked_batch(observation: Any, problem: Problem) -> dict[str, np.ndarray]:
         if not np.isfinite(value).all():
             raise ValueError(f"{key} holds NaN or infinity; {way_out}")
         batch[key] = value if leading else value[None]
+    for key, value in observation.items():
+        is_added = key not in ENTRIES and isinstance(value, np.ndarray)
+        if is_added and value.shape[: len(leading)] == leading:
+            batch[key] = value.copy() if leading else value[None].copy()
     counts = batch["selection_counts"]
     if (counts != np.abs(counts).round()).any():
         raise ValueError(f"selection_counts are not counts; {way_out}")

@@ -9,14 +9,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from popbias_gym._checks import FlagArray, IntArray
+from popbias_gym.dynamics.base import Dynamics
 from popbias_gym.dynamics.factory import Overrides
 from popbias_gym.envs.simulator import Truth
 from popbias_gym.ranking.context import Context
-from popbias_gym.ranking.predictor import Predictor, TruthReader, read_attribute
+from popbias_gym.ranking.predictor import Predictor, follow, read_attribute
 from popbias_gym.ranking.streams import ranker_rng
 from popbias_gym.worlds.history import History
 from popbias_gym.worlds.problem import Problem
 from popbias_gym.worlds.world import World
+
+
+class _LiveDynamics:
+    """`Ranker.dynamics`. Unlike a property, it gives way to a ranker's own attribute."""
+
+    def __get__(self, ranker: "Ranker | None", owner: type | None = None) -> Any:
+        if ranker is not None and not ranker.needs_world:
+            raise AttributeError(
+                "self.dynamics holds the truth, so it needs the class attribute needs_world = "
+                "True; a learner reads context.extra"
+            )
+        return ranker._read_dynamics() if ranker is not None and ranker._read_dynamics else None
 
 
 class Ranker(ABC):
@@ -32,6 +45,7 @@ class Ranker(ABC):
 
     Attributes:
         needs_world: If true, the ranker is given the truth as `self.world`, and results say so.
+            `self.dynamics` is then the live copy of the dynamics that it meets, or None.
         needs_features: If true, it is refused where no features are observed.
         needs_ids: If true, it is refused where users' ids are not observed.
         note: A remark to stand beside the ranker's results, such as how it was trained.
@@ -48,12 +62,16 @@ class Ranker(ABC):
     problem: Problem
     rng: np.random.Generator
     world: World
+    dynamics: Any = _LiveDynamics()
     # Whether `predict` may join an episode part-way without a reset, as a loaded ranker does.
     _underway = False
     # The rounds of this episode, from 0, in which the ranker has itself repaired a model's slate.
     _repaired_rounds: Sequence[int] = ()
     # For a ranker that needs the world: the present round, in `run_episode` or under a `Dynamics`.
     _read_truth: Callable[[], Truth] | None = None
+    _read_dynamics: Callable[[], Dynamics | None] | None = None
+    # What limits it in this episode, as the end of a sentence that starts with its name.
+    _caveat = ""
     # It is refused under a subclass of `Dynamics` that overrides one of these methods.
     _cannot_follow: ClassVar[tuple[str, ...]] = ()
 
@@ -71,7 +89,7 @@ class Ranker(ABC):
                 self.world = read_attribute(env, "world")[0]
                 if overrides := _overrides_of(env):
                     check_dynamics(self, overrides)
-                    self._read_truth = TruthReader(env)
+                    follow(self, env)
 
     @property
     def _learns_from_history(self) -> bool:

@@ -18,6 +18,8 @@ SCALAR_TAGS = {
     "gini": "popbias/gini",
     "repaired": "popbias/repaired",
 }
+# Before the name of each of a dynamics' measurements.
+MEASUREMENT_PREFIX = "popbias/measurements/"
 FIGURE_TAG = "popbias/selections_by_quality"
 
 _LABEL_WIDTH = 40

@@ -219,16 +219,16 @@ class World(Rules, Frozen):
         """A checksum of all that decides a round. Names, labels and the horizon do not count."""
         return world_file.fingerprint(self)
 
-    @property
+    @cached_property
     def n_items(self) -> int:
         return self.users.sizes[0]
 
-    @property
+    @cached_property
     def n_users(self) -> int | None:
         """How many users there are, or None if they are endless."""
         return self.users.count
 
-    @property
+    @cached_property
     def slate_size(self) -> int:
         return len(self.rank_bias)
 

@@ -116,6 +116,11 @@ def env():
         "`returning`": {"scenario": "returning"},
         "`returning`, N 3,406, M 20": large,
         "`confounded`, `dynamics=Dynamics`": {"scenario": "confounded", "dynamics": Dynamics},
+        'The same, `comparator="none"`': {
+            "scenario": "confounded",
+            "dynamics": Dynamics,
+            "comparator": "none",
+        },
     }
     made = [gym.make("CartPole-v1"), *(gym.make(ENV, **keywords) for keywords in envs.values())]
     cartpole, *ours = best_times(*(step_time(each, 1000) for each in made), repeats=25)

@@ -77,6 +77,11 @@ METRICS = {
 
 # Released programs may have metrics of their own by these names, which then take their place.
 LATER_METRICS = ("ndcg", "aclt")
+# Likewise for what the built-in dynamics measure.
+LATER_MEASUREMENTS = (
+    *("creators_remaining", "users_remaining", "boredom", "taste_drift"),
+    *("items_released", "users_joined"),
+)
 
 # Each curve, with the label of its axis. One that is not "so far" is of the moment, or a mean
 # since the point before.
@@ -106,4 +111,4 @@ GROUP_METRICS = ("users", "rounds", *(name for name in CURVES if name in METRICS
 
 def column(metric: str) -> Column:
     """A built-in metric's column, or one for a user's own."""
-    return METRICS.get(metric) or Column(metric, None, "A metric given to the benchmark.")
+    return METRICS.get(metric) or Column(metric, None, "A metric or a measurement of your own.")

@@ -9,7 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from popbias_gym.benchmarking.metrics.columns import LATER_METRICS, METRICS
+from popbias_gym.benchmarking.metrics.columns import (
+    CURVES,
+    LATER_MEASUREMENTS,
+    LATER_METRICS,
+    METRICS,
+)
 from popbias_gym.benchmarking.metrics.run_log import RunLog
 from popbias_gym.reporting.intervals import interval_columns
 
@@ -19,6 +24,11 @@ Metric = Callable[[RunLog], float]
 _OTHER_COLUMNS = (
     *("scenario", "ranker", "seed", "seeds", "failed"),
     *("seconds", "world", "true_parameters", "note", "error"),
+)
+# The kinds of plot that are no curves, and the columns of `curves` and `tuning`.
+_PLOTS_AND_TABLES = (
+    *("tradeoff", "exposure", "popularity", "quality", "user_groups", "sweep"),
+    *("round", "trial", "chosen", "settings"),
 )
 _EXAMPLE = "write, say, metrics={'shown': lambda run: (run.exposure > 0).mean()}"
 
@@ -50,6 +60,13 @@ def checked_metrics(metrics: Any, taken: Iterable[str] = ()) -> dict[str, Metric
             )
         used.update(interval_columns(name))
     return dict(metrics)
+
+
+def taken_names(metrics: Iterable[str], columns: Iterable[str]) -> frozenset[str]:
+    """The names that a dynamics' measurements may not have, beside these metrics and columns."""
+    own = set(metrics).difference(LATER_MEASUREMENTS)
+    means = (name for metric in (*METRICS, *own) for name in interval_columns(metric))
+    return frozenset({*means, *CURVES, *_OTHER_COLUMNS, *_PLOTS_AND_TABLES, *columns})
 
 
 def _takes_one_argument(function: Any) -> bool:

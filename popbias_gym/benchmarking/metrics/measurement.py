@@ -29,8 +29,8 @@ from popbias_gym.benchmarking.metrics.over_users import (
 )
 from popbias_gym.benchmarking.metrics.run_log import RunLog
 from popbias_gym.model.inequality import gini_by_row
+from popbias_gym.ranking.episode import curve_rounds
 
-CURVE_POINTS = 200
 # How many of the best and of the most selected items have their popularity followed.
 FOLLOWED_ITEMS = 3
 # The most totals, of windows × items, that are held at once.
@@ -57,8 +57,7 @@ class Measurement(NamedTuple):
 def measure(log: RunLog) -> Measurement:
     """Measure a run, in time and memory that grow with its log and its items, not with both."""
     rounds, horizon = _rounds(log), len(log.slate)
-    points = min(horizon, CURVE_POINTS)
-    ends = np.arange(1, points + 1) * horizon // points
+    ends = curve_rounds(horizon)
     curves = {
         **_window_means(rounds, ends),
         **_so_far(log, rounds, ends, ends),

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -40,6 +40,7 @@ class RunLog:
         item_departure: The index of the first round without it, or T if it stayed, shape (I,).
         history: What was shown before round 1, as arrays `user`, `item`, `position` and
             `selected`; None if the world has no history.
+        dynamics: The ranker's copy of the dynamics, as the last round left it; None without one.
     """
 
     world: World
@@ -57,6 +58,7 @@ class RunLog:
     item_departure: IntArray
     history: History | None
     ndcg: FloatArray | None = None
+    dynamics: Any = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -87,6 +89,7 @@ class RunLog:
             item_arrival=episode.item_arrival,
             item_departure=departure,
             history=episode.history and History(*map(_read_only, episode.history)),
+            dynamics=episode.dynamics,
         )
 
     @property
