@@ -70,7 +70,7 @@ class Beliefs(VecEnvWrapper):
     Args:
         venv: An SB3 vector env whose observations no wrapper has changed.
         bonus: Adds to the reward this many standard deviations of each selected item's quality,
-            so that a policy learns to explore.
+            so that a policy learns to explore. A `VecMonitor` outside this wrapper counts it.
 
     Attributes:
         original: The latest observation, as the env gave it.
@@ -87,6 +87,7 @@ class Beliefs(VecEnvWrapper):
         _check_unchanged(venv)
         super().__init__(venv, _space(venv.observation_space))
         self._contexts: list[Context] = []
+        self._normalizer = unwrap_vec_normalize(venv)
 
     def reset(self) -> dict[str, np.ndarray]:
         observation: Any = self.venv.reset()
@@ -96,18 +97,21 @@ class Beliefs(VecEnvWrapper):
     def step_wait(self) -> VecEnvStepReturn:
         observation: Any
         observation, rewards, dones, infos = self.venv.step_wait()
-        played, rewards = before_reset(observation, dones, infos), rewards.copy()
+        played = before_reset(observation, dones, infos)
         rounds = zip(*last_round(played, self._trackers[0].problem.n_items), strict=True)
+        bonuses = np.zeros_like(rewards)
         for index, (slate, shown, selected) in enumerate(rounds):
             tracker = self._trackers[index]
             tracker.update_round(self._contexts[index], slate[shown], selected[shown])
-            rewards[index] += self.bonus * self._quality_sd[index, slate[selected]].sum()
+            bonuses[index] = self.bonus * self._quality_sd[index, slate[selected]].sum()
             if dones[index]:
                 last = infos[index]["terminal_observation"]
                 beliefs = tracker.beliefs(Context.from_observation(last))
                 infos[index]["terminal_observation"] = {**last, **beliefs}
         self._start(np.flatnonzero(dones).tolist())
-        return self._observe(observation), rewards, dones, infos
+        if self._normalizer:
+            self._normalizer.old_reward = self._normalizer.old_reward + bonuses
+        return self._observe(observation), rewards + bonuses, dones, infos
 
     def _start(self, indices: Any) -> None:
         """Start these envs' learners afresh. A resampled world has bounds of its own."""
@@ -125,7 +129,11 @@ class Beliefs(VecEnvWrapper):
         rows = list(map(BeliefTracker.beliefs, self._trackers, self._contexts))
         beliefs = {key: np.array([row[key] for row in rows]) for key in rows[0]}
         self._quality_sd = beliefs["quality_features"][:, 1::2].copy()
-        return {**observation, **beliefs}
+        believed = {**observation, **beliefs}
+        if self._normalizer:
+            # Off-policy algorithms store what a VecNormalize last received, wherever it stands.
+            self._normalizer.old_obs = believed
+        return believed
 
 
 def _check_unchanged(venv: VecEnv) -> None:

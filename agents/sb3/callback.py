@@ -10,9 +10,14 @@ from agents.sb3 import history
 from agents.sb3.selection_tally import SelectionTally
 from popbias_gym import _checks
 from popbias_gym.envs.wrappers import SELECTION_KEYS, is_one_frame
-from popbias_gym.reporting.tensorboard_tags import FIGURE_TAG, SCALAR_TAGS, selections_figure
+from popbias_gym.reporting.tensorboard_tags import (
+    FIGURE_TAG,
+    MEASUREMENT_PREFIX,
+    SCALAR_TAGS,
+    selections_figure,
+)
 
-_MEANS = ("regret", "welfare", "click_rate", "repaired")
+_MEANS = ("welfare", "click_rate", "repaired", "regret")
 _POINTS_PER_FIGURE = 10
 
 
@@ -21,7 +26,9 @@ class WelfareCallback(BaseCallback):
 
     Each is a mean for a round since the last point, whatever the reward, except Gini, which is that
     of an episode's selections so far, averaged over envs; an item that has left still counts. Every
-    tenth point and the last come with a figure of the first env's selections by quality.
+    tenth point and the last come with a figure of the first env's selections by quality. A
+    dynamics' `measurements` are logged as they stand, averaged over envs. With `comparator="none"`
+    there is no regret.
 
     It also notes on the model which envs it trains on, and the statistics of `VecNormalize`, so
     that any file saved from then on has all that `SB3Ranker` needs.
@@ -57,8 +64,13 @@ class WelfareCallback(BaseCallback):
     def _on_step(self) -> bool:
         infos = self.locals["infos"]
         rows = [
-            (i["regret"], i["expected_utility"], i["position"] < self._slate_size, i["repaired"])
-            for i in infos
+            (
+                info["expected_utility"],
+                info["position"] < self._slate_size,
+                info["repaired"],
+                info.get("regret", np.nan),
+            )
+            for info in infos
         ]
         self._sums += np.sum(rows, axis=0)
         self._rounds += len(infos)
@@ -85,7 +97,12 @@ class WelfareCallback(BaseCallback):
 
     def _log_means(self) -> None:
         for name, total in zip(_MEANS, self._sums.tolist(), strict=True):
-            self.logger.record(SCALAR_TAGS[name], total / self._rounds)
+            if not np.isnan(total):
+                self.logger.record(SCALAR_TAGS[name], total / self._rounds)
+        measured = self.training_env.get_attr("_measurements")
+        for name in measured[0]:
+            mean = np.mean([each[name] for each in measured if name in each])
+            self.logger.record(MEASUREMENT_PREFIX + name, float(mean))
         if self._tally is not None:
             self.logger.record(SCALAR_TAGS["gini"], self._tally.mean_gini())
         self._sums[:], self._rounds = 0.0, 0

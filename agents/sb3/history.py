@@ -7,6 +7,7 @@ later env, and the statistics of `VecNormalize`, which SB3 leaves out of its fil
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from agents.sb3.reward_wrappers import may_change_rewards
 from popbias_gym.envs import origin
 
 _VERSION = 1
@@ -67,13 +68,23 @@ def including_env(model: Any) -> TrainingHistory:
     # SB3 drops the last observation when a model is given an env that it has not yet run.
     if env is None or (model._last_obs is None and model.num_timesteps):
         return known._replace(normalization=statistics(normalizer)) if normalizer else known
-    try:
-        present = [origin.read(space) for space in env.get_attr("action_space")]
-    except (OSError, EOFError):  # The workers of a closed SubprocVecEnv are gone.
-        present = [origin.read(env.action_space)]
     saved = vars(model).get(_ATTRIBUTE)
-    earlier = saved["origins"] if saved else [origin.read(model.action_space)]
+    try:
+        bare = [origin.read(space) for space in env.get_attr("action_space")]
+        present = list(map(_as_wrapped, bare, may_change_rewards(env)))
+    except (OSError, EOFError):  # The workers of a closed SubprocVecEnv are gone.
+        bare = [origin.read(env.action_space)]
+        present = [] if saved and saved["start_time"] == model.start_time else bare
+    # The action space's record says nothing of wrappers, so that of the env itself replaces it.
+    first = origin.read(model.action_space)
+    earlier = saved["origins"] if saved else [] if first in bare else [first]
     return TrainingHistory(_distinct([*earlier, *present]), statistics(normalizer))
+
+
+def _as_wrapped(record: dict[str, Any] | None, wrapped: bool) -> dict[str, Any] | None:
+    if record and wrapped:
+        return {**record, "reward": f"{record['reward']}, behind a wrapper that may change it"}
+    return record
 
 
 def record(model: Any) -> None:

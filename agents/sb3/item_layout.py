@@ -1,5 +1,7 @@
 """What an observation holds for each item, for policies that treat all items alike."""
 
+import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,61 +11,120 @@ from gymnasium import spaces
 from agents.sb3.beliefs import POPULARITY_KEY
 from popbias_gym import _checks
 from popbias_gym._checks import FeatureArray
+from popbias_gym.envs.observation import ENTRIES
 from popbias_gym.envs.wrappers import COUNT_KEYS, FEATURE_KEYS, has_scaled_counts
 
 _FEATURE_KEYS = (*FEATURE_KEYS, "item_features", POPULARITY_KEY)
 
 
+def extra_keys(observation: Any) -> list[str]:
+    """The keys of an observation, or of its space, that a `Dynamics` or a user's wrapper added."""
+    return sorted(key for key in observation if key not in ENTRIES and key != POPULARITY_KEY)
+
+
 class ItemLayout:
-    """The keys of an env's observation that describe items.
+    """The keys of an env's observation that describe items and the user.
+
+    An extra key whose size is a multiple of N describes the items. Any other is shared by them all.
+
+    Args:
+        reader: The name of the policy, for messages.
+        extras: Whether extra keys are read; `ids` likewise for the user's id.
 
     Attributes:
-        feature_keys: Those with features, in a fixed order; `count_keys` likewise.
+        feature_keys: Those with features, in a fixed order; `count_keys` and `extra_keys` likewise.
         widths: The numbers that each of them holds for an item.
+        shared_keys: Those of `extra_keys` that are the same for all items.
         bounds: The largest value of each of `feature_keys`.
         scaled: Whether the counts have passed through `ScaledCounts`.
         changes: Whether popularity fades or items leave.
+        n_users: How many ids there are, or 0 if none is read.
     """
 
     def __init__(
-        self, reader: str, observation_space: Any, action_space: spaces.Space[Any]
+        self,
+        reader: str,
+        observation_space: Any,
+        action_space: spaces.Space[Any],
+        *,
+        extras: bool = True,
+        ids: bool = True,
+        actions: type[spaces.Space[Any]] = spaces.MultiDiscrete,
     ) -> None:
         boxes: Any = observation_space.spaces if isinstance(observation_space, spaces.Dict) else {}
-        if "selection_counts" not in boxes or not isinstance(action_space, spaces.MultiDiscrete):
+        if "selection_counts" not in boxes or not isinstance(action_space, actions):
             raise ValueError(
-                f"{reader} needs the env's dict observations and MultiDiscrete slates; remove "
+                f"{reader} needs the env's dict observations and {actions.__name__} actions; remove "
                 'wrappers that change them, or use a stock algorithm with "MultiInputPolicy"'
             )
-        n_items = int(action_space.nvec[0])
-        if boxes["selection_counts"].shape != (n_items,):
+        if isinstance(action_space, spaces.MultiDiscrete):
+            self.n_items, self.slate_size = int(action_space.nvec[0]), len(action_space.nvec)
+        else:
+            self.n_items, self.slate_size = _size(action_space), _size(boxes["slate"])
+        if boxes["selection_counts"].shape != (self.n_items,):
             raise ValueError(
                 f"{reader} reads one frame, and selection_counts has shape "
-                f"{boxes['selection_counts'].shape} for {n_items} items; remove the wrapper that "
-                'stacks frames, or use a stock algorithm with "MultiInputPolicy"'
+                f"{boxes['selection_counts'].shape} for {self.n_items} items; remove the wrapper "
+                'that stacks frames, or use a stock algorithm with "MultiInputPolicy"'
             )
-        self.reader, self.slate_size = reader, len(action_space.nvec)
+        self.reader = reader
         self.feature_keys = [key for key in _FEATURE_KEYS if key in boxes]
         self.count_keys = [key for key in COUNT_KEYS if key in boxes]
-        keys = (*self.feature_keys, *self.count_keys)
-        self.widths = {key: boxes[key].shape[0] // n_items for key in keys}
+        self.extra_keys = extra_keys(boxes) if extras else []
+        sizes = {k: _size(boxes[k]) for k in self.feature_keys + self.count_keys + self.extra_keys}
+        self.shared_keys = [key for key in self.extra_keys if sizes[key] % self.n_items]
+        self.widths = {
+            key: size if key in self.shared_keys else size // self.n_items
+            for key, size in sizes.items()
+        }
         self.bounds = [float(boxes[key].high.max(initial=1e-9)) for key in self.feature_keys]
         self.scaled = has_scaled_counts(observation_space)
         self.changes = len(self.count_keys) > 1
+        self.n_users = count_users(boxes["user"]) if ids and "user" in boxes else 0
+
+    @property
+    def keys(self) -> list[str]:
+        """Those that an observation must have."""
+        return [*self.widths, "user"] if self.n_users else list(self.widths)
 
     def read(self, observation: Any, slate_size: int) -> tuple[dict[str, FeatureArray], bool]:
-        """A batch of these keys and of "available", for any N; and whether a batch was given."""
-        if not isinstance(observation, Mapping) or not self.widths.keys() <= observation.keys():
-            raise ValueError(
-                f"{self.reader} needs a dict observation with {', '.join(self.widths)}"
+        """A batch of flat rows for `keys` and "available"; and whether a batch was given.
+
+        Unless ids are read, the observation may have any number of items.
+        """
+        if not isinstance(observation, Mapping) or not observation.keys() >= set(self.keys):
+            raise ValueError(f"{self.reader} needs a dict observation with {', '.join(self.keys)}")
+        if unread := [key for key in extra_keys(observation) if key not in self.widths]:
+            warnings.warn(
+                f"this {self.reader} did not learn from {', '.join(unread)}, and ignores that; "
+                "train a new one in this env",
+                stacklevel=1,
             )
-        widths = {**self.widths, "available": 1} if "available" in observation else self.widths
-        batch = {key: np.array(observation[key], np.float32, ndmin=2) for key in widths}
-        size, n_items = len(batch["selection_counts"]), batch["selection_counts"].shape[-1]
+        *leading, n_items = np.shape(observation["selection_counts"])
         _checks.slate_fits(slate_size, n_items)
-        for key, width in widths.items():
-            if batch[key].shape != (size, n_items * width):
+        if self.n_users and n_items != self.n_items:
+            raise ValueError(
+                f"this {self.reader} has learned the ids of {self.n_items} items, and cannot rank "
+                f'{n_items}; for any number, train with policy_kwargs={{"embedding_size": 0}}'
+            )
+        size, batch = math.prod(leading), {}
+        for key in (*self.keys, "available") if "available" in observation else self.keys:
+            value, width = np.array(observation[key], np.float32), self.widths.get(key, 1)
+            shared = key == "user" or key in self.shared_keys
+            numbers = width if shared else n_items * width
+            if value.size != size * numbers:
                 raise ValueError(
-                    f"{key} has shape {np.shape(observation[key])} for {n_items} items, but the "
-                    f"policy was trained with {width} for each; use an env with those features"
+                    f"{key} has shape {value.shape} for {n_items} items, but the policy was trained "
+                    f"with {width} for {'all' if shared else 'each'}; use an env with those features"
                 )
-        return batch, np.ndim(observation["selection_counts"]) == 2
+            batch[key] = value.reshape(size, numbers)
+        return batch, bool(leading)
+
+
+def count_users(ids: Any) -> int:
+    """From the space of "user", which `FloatBoxes` makes a Box."""
+    return int(ids.high.max()) + 1 if isinstance(ids, spaces.Box) else int(ids.n)
+
+
+def _size(space: spaces.Space[Any]) -> int:
+    return math.prod(space.shape or ())

@@ -14,6 +14,7 @@ from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
 from stable_baselines3.common.save_util import load_from_zip_file
 from stable_baselines3.common.vec_env import VecNormalize
 
+from agents.sb3.beliefs import POPULARITY_KEY
 from agents.sb3.history import Attributes
 from popbias_gym._files import PathLike, verify_zip
 from popbias_gym.envs.wrappers import FEATURE_KEYS, SELECTION_KEYS, STATE_KEYS, has_scaled_counts
@@ -87,17 +88,30 @@ def read_normalizer(source: VecNormalize | PathLike) -> VecNormalize:
 def saw_normalized_observations(attributes: Attributes) -> bool:
     """Whether a model trained behind `VecNormalize(norm_obs=True)`, judged by its last input."""
     space, last = attributes["observation_space"], attributes["_last_obs"]
-    # On-policy algorithms keep an original observation only behind VecNormalize.
-    suspected = "gae_lambda" in attributes and attributes["_last_original_obs"] is not None
-    if last is None:
-        return suspected
+    # On-policy algorithms keep an original observation only behind VecNormalize, and it is that of
+    # their first step. Off-policy ones always keep a recent one.
+    original, on_policy = attributes["_last_original_obs"], "gae_lambda" in attributes
+    if last is None or original is None:
+        return on_policy and original is not None
     if any((last[key] < 0).any() for key in (*SELECTION_KEYS, *STATE_KEYS) if key in last):
         return True
     if not has_scaled_counts(space) and (last["selection_counts"] % 1).any():
         return True
+    features = [key for key in (*FEATURE_KEYS, "item_features") if key in last]
+    if any((np.abs(last[key]) > space[key].high).any() for key in features):
+        return True
+    if POPULARITY_KEY in last:  # Every second number is a standard deviation.
+        return any((last[key][..., 1::2] < 0).any() for key in features)
     # Standardised features stray beyond ±1, but might stay within wider bounds.
-    return any(
-        (np.abs(last[key]) > space[key].high).any() or (suspected and (space[key].high > 1).any())
-        for key in (*FEATURE_KEYS, "item_features")
-        if key in last
-    )
+    wide = [key for key in features if (space[key].high > 1).any()]
+    return on_policy and any(_looks_standardised(last[key], original[key]) for key in wide)
+
+
+def _looks_standardised(values: np.ndarray, original: np.ndarray) -> bool:
+    """Whether these features are unlike an original draw, in the way that standardised ones are."""
+    if original.min() >= 0 > values.min():
+        return True
+    size, original_size = (float(np.sqrt(np.square(each).mean())) for each in (values, original))
+    # A feature that never varies becomes 0, and any other gets a size near 1.
+    vanished = size < 0.01 * original_size
+    return vanished or (0.5 < size < 2 and not 0.5 * size < original_size < 2 * size)

@@ -193,13 +193,7 @@ class SlatePlanner(BaseAlgorithm):
         averaged = (origin.read(self.action_space) or {}).get("reward") == "expected_utility"
         predicted = (utility * (chances.detach() if averaged else outcomes)).sum(1)
         reward_loss = (predicted - rounds.rewards / users.reward_scale).square().mean()
-        if users.kind.selects_several:
-            likelihood = torch.where(outcomes, chances, 1 - chances)
-        else:
-            likelihood = torch.where(
-                outcomes.any(1), (chances * outcomes).sum(1), 1 - chances.sum(1)
-            )
-        choice_loss = -(likelihood.clamp(min=0) + 1e-7).log().sum() / len(chances)
+        choice_loss = users.loss(disposition, rounds.shown, outcomes)
         return {"reward_loss": reward_loss, "choice_loss": choice_loss}
 
     def _price_loss(self) -> Tensor:

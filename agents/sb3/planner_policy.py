@@ -17,10 +17,9 @@ from torch import Tensor, nn
 from agents.planning.prices import count_leaders
 from agents.sb3.history import check_format
 from agents.sb3.item_layout import ItemLayout
-from agents.sb3.learned_choice import LEARNED_CHOICES, as_array
+from agents.sb3.learned_choice import ChoiceHead, as_array
 from popbias_gym._checks import FeatureArray, IntArray
 from popbias_gym.envs.wrappers import FEATURE_KEYS, LOG_MAX_COUNT
-from popbias_gym.model.choice import CHOICE_MODELS, ChoiceModel
 from popbias_gym.model.slates import best_available
 
 FORMAT = 1
@@ -48,7 +47,7 @@ def _encode(counts: Tensor) -> Tensor:
     return torch.stack([counts / (counts + 10) * 4 - 2, counts.log1p() - 2], dim=-1)
 
 
-class UserModel(nn.Module):
+class UserModel(ChoiceHead):
     """An item's utility and disposition for a user, and how users choose among the items shown.
 
     Args:
@@ -60,14 +59,12 @@ class UserModel(nn.Module):
     reward_scale: Tensor
 
     def __init__(self, width: int, slate_size: int, choice: str) -> None:
-        super().__init__()
-        self.choice, self.kind = choice, CHOICE_MODELS[choice]
+        super().__init__(slate_size, choice)
         self.register_buffer("mean", torch.zeros(width))
         self.register_buffer("spread", torch.ones(width))
         self.register_buffer("reward_scale", torch.tensor(1.0))
         self.linear = nn.Linear(width + 2, 2)
         self.hidden, self.output = nn.Linear(width + 2, _HIDDEN), nn.Linear(_HIDDEN, 2, bias=False)
-        self.position_effect = nn.Parameter(torch.zeros(slate_size))
         for weight in (self.linear.weight, self.output.weight):
             nn.init.zeros_(weight)
 
@@ -76,14 +73,6 @@ class UserModel(nn.Module):
         inputs = torch.cat([(features - self.mean) / self.spread, _encode(counts)], dim=-1)
         scores = self.linear(inputs) + self.output(self.hidden(inputs).relu())
         return scores[..., 0], scores[..., 1]
-
-    def chances(self, disposition: Tensor, shown: Tensor) -> Tensor:
-        """The chance that each position of slates (B, M) is selected; `shown` flags filled ones."""
-        return LEARNED_CHOICES[self.kind].chances(self.position_effect, disposition, shown)
-
-    def choice_model(self) -> ChoiceModel:
-        """The same chances, in the form that the search for the best slate takes."""
-        return LEARNED_CHOICES[self.kind].fixed(self.position_effect)
 
 
 class PriceNetwork(nn.Module):
@@ -124,7 +113,9 @@ class PlannerPolicy(BasePolicy):
         choice: str = "softmax",
     ) -> None:
         super().__init__(observation_space, action_space)
-        self.layout = ItemLayout("SlatePlanner", observation_space, action_space)
+        self.layout = ItemLayout(
+            "SlatePlanner", observation_space, action_space, extras=False, ids=False
+        )
         self._feature_keys = [key for key in FEATURE_KEYS if self.layout.widths.get(key)]
         if "quality_features" not in self._feature_keys:
             raise ValueError(

@@ -3,6 +3,7 @@
 import copy
 import inspect
 import os
+import warnings
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from agents.sb3 import history, loading
 from agents.sb3.beliefs import POPULARITY_KEY, BeliefTracker
-from agents.sb3.planner_policy import PlannerPolicy
+from agents.sb3.item_layout import ItemLayout, count_users, extra_keys
+from agents.sb3.learned_choice import ChoiceHead
 from agents.sb3.policy import SlatePolicy
 from popbias_gym import Context, Problem, Ranker
 from popbias_gym._checks import FlagArray, IntArray
@@ -72,10 +74,11 @@ class SB3Ranker(Ranker):
         self._policy = loading.build_policy(attributes, weights)
         self._takes_masks = "action_masks" in inspect.signature(self._policy.predict).parameters
         self._scaled = wrappers.has_scaled_counts(self._space)
-        self._floats = isinstance(self._space["selection"], spaces.Box)
-        self._keys = list(self._space)
-        if isinstance(self._policy, SlatePolicy | PlannerPolicy):
-            self._keys = list(self._policy.layout.widths)
+        # This package's policies have one, and read only its keys.
+        layout = getattr(self._policy, "layout", None)
+        self._layout = layout if isinstance(layout, ItemLayout) else None
+        self._keys = self._layout.keys if self._layout else list(self._space)
+        self._extra_keys = extra_keys(self._keys)
         self._normalization = copy.deepcopy(_normalization(attributes, past, vec_normalize))
         self._tracker = BeliefTracker() if POPULARITY_KEY in self._space.spaces else None
         # Beliefs mean the same in every world.
@@ -109,15 +112,15 @@ class SB3Ranker(Ranker):
             for key in wrappers.FEATURE_KEYS
             if key in self._keys and not self._tracker
         }
-        if not isinstance(policy, SlatePolicy | PlannerPolicy) or self._normalization["moments"]:
+        takes_any_number = self._layout and isinstance(policy.action_space, spaces.MultiDiscrete)
+        if not takes_any_number or "user" in self._keys or self._normalization["moments"]:
             trained["n_items"] = n_items
         if not isinstance(policy, SlatePolicy):
             trained["slate_size"] = self._space["slate"].shape[0]
-        if isinstance(policy, PlannerPolicy):
-            trained["choice"] = policy.users.choice
+        if isinstance(users := getattr(policy, "users", None), ChoiceHead):
+            trained["choice"] = users.choice
         if "user" in self._keys:
-            ids = self._space["user"]
-            trained["n_users"] = int(ids.high[0]) + 1 if self._floats else int(ids.n)
+            trained["n_users"] = count_users(self._space["user"])
         for name, value in trained.items():
             if getattr(problem, name) != value:
                 raise ValueError(
@@ -136,6 +139,8 @@ class SB3Ranker(Ranker):
         self._repaired_rounds: list[int] = []
 
     def rank(self, context: Context) -> IntArray:
+        if self._round < 0:
+            self._check_extra(context)
         observation = self._observation(context)
         self._round += 1
         if self.deterministic:
@@ -152,6 +157,21 @@ class SB3Ranker(Ranker):
         super().update_round(context, slate, selected)
         self._remember(slate, selected)
 
+    def _check_extra(self, context: Context) -> None:
+        """A problem does not name the extra observations, so the first round has to."""
+        if missing := [key for key in self._extra_keys if key not in context.extra]:
+            raise ValueError(
+                f"the model was trained with {', '.join(missing)}, which this world does not show; "
+                "use the dynamics of training, or if a wrapper added that, write a Ranker that "
+                "applies it"
+            )
+        if unread := [key for key in extra_keys(context.extra) if key not in self._extra_keys]:
+            warnings.warn(
+                f"the model did not learn from {', '.join(unread)}, and ignores that; train one in "
+                "a world like this one",
+                stacklevel=1,
+            )
+
     def _remember(self, slate: IntArray, selected: FlagArray) -> None:
         """Keep the last round as the env would report it."""
         n_items, size = self.problem.n_items, self.problem.slate_size
@@ -167,7 +187,8 @@ class SB3Ranker(Ranker):
     def _observation(self, context: Context) -> dict[str, Any]:
         """What the policy would have seen in training."""
         observation: dict[str, Any] = {}
-        known = self._last_round | (self._tracker.beliefs(context) if self._tracker else {})
+        beliefs = self._tracker.beliefs(context) if self._tracker else {}
+        known = {**context.extra, **self._last_round, **beliefs}
         for key in self._keys:
             value = known[key] if key in known else getattr(context, key)
             if key == "available":
@@ -175,7 +196,9 @@ class SB3Ranker(Ranker):
             if self._scaled and key in wrappers.COUNT_KEYS:
                 value = wrappers.scale_counts(value)
             space = self._space[key]
-            value = np.asarray(value, space.dtype).reshape(-1 if space.shape else ())
+            value = np.asarray(value, space.dtype).reshape(
+                (-1, *space.shape[1:])[: len(space.shape)]
+            )
             if moments := self._normalization["moments"].get(key):
                 spread = np.sqrt(moments.var + self._normalization["epsilon"])
                 clip = self._normalization["clip"]
@@ -185,7 +208,7 @@ class SB3Ranker(Ranker):
 
     def _act(self, observation: dict[str, Any], available: FlagArray | None) -> IntArray:
         policy, n_items, size = self._policy, self.problem.n_items, self.problem.slate_size
-        if isinstance(policy, SlatePolicy | PlannerPolicy) and available is not None:
+        if self._layout and available is not None:
             observation["available"] = available
         if isinstance(policy, SlatePolicy):
             policy.slate_size = size
@@ -216,8 +239,7 @@ class SB3Ranker(Ranker):
 def _check_spaces(observation_space: Any, action_space: spaces.Space[Any]) -> None:
     keys = set(observation_space.spaces) if isinstance(observation_space, spaces.Dict) else set()
     always = set(wrappers.SELECTION_KEYS)
-    sometimes = {*wrappers.STATE_KEYS, *_KEYWORD_THAT_SHOWS, POPULARITY_KEY}
-    known_observations = keys - sometimes == always and wrappers.is_one_frame(observation_space)
+    known_observations = keys >= always and wrappers.is_one_frame(observation_space)
     # Of the wrappers that replace the action space, only this package's carry its origin over.
     if not known_observations or not (
         origin.read(action_space) or action_space == _slates(observation_space)

@@ -11,6 +11,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 
 from popbias_gym.envs.vector import make_vector_env
 
+_METHODS = "render", "action_masks"
 _NO_SUB_ENVS = "PopularityBiasVecEnv holds no separate envs; use SB3's make_vec_env"
 
 
@@ -72,6 +73,9 @@ class PopularityBiasVecEnv(VecEnv):
     def get_images(self) -> Sequence[np.ndarray | None]:
         return self._envs.render() if self.render_mode == "rgb_array" else [None] * self.num_envs
 
+    def has_attr(self, attr_name: str) -> bool:
+        return attr_name in _METHODS or super().has_attr(attr_name)
+
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         values = self._envs.get_attr(attr_name)
         return [values[index] for index in self._get_indices(indices)]
@@ -82,7 +86,7 @@ class PopularityBiasVecEnv(VecEnv):
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
-        if method_name not in ("render", "action_masks"):
+        if method_name not in _METHODS:
             raise ValueError(f"{method_name} cannot be called: {_NO_SUB_ENVS}")
         results = getattr(self._envs, method_name)()
         return [results[index] for index in self._get_indices(indices)]

@@ -165,10 +165,10 @@ def test_a_model_of_format_1_scores_and_ranks_as_it_did(fixtures, make):
 
 def test_a_newer_format_is_refused(make, ppo, tmp_path):
     model = ppo(make())
-    model.policy.format += 3
+    model.policy.format += 1
     model.save(tmp_path / "model.zip")
     for load in (PPO.load, SB3Ranker):
-        with pytest.raises(ValueError, match=r"format 4.*upgrade popbias-gym"):
+        with pytest.raises(ValueError, match=r"format 5.*upgrade popbias-gym"):
             load(tmp_path / "model.zip")
 
 
