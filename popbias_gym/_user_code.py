@@ -1,4 +1,4 @@
-"""Loading a class that a user names as `file.py:Class` or `module:Class`."""
+"""Loading the code that a user names, as in `file.py:Class` or `module:Class`."""
 
 import importlib
 import itertools
@@ -18,11 +18,7 @@ def load_member(text: str, *bases: type) -> tuple[str, Any]:
         bases: The class that it should extend, then others that an error need not suggest.
     """
     place, _, name = (text, "", "") if text.endswith(".py") else text.rpartition(":")
-    if place.endswith(".py"):
-        module = _run_file(Path(place).expanduser())
-    else:
-        with _importing(place, Path.cwd()):
-            module = importlib.import_module(place)
+    module = load_module(place)
     if hasattr(module, name):
         return name, getattr(module, name)
     found = [
@@ -36,6 +32,14 @@ def load_member(text: str, *bases: type) -> tuple[str, Any]:
     if found:
         raise ValueError(f"{problem}; write {' or '.join(found)}")
     raise ValueError(f"{problem}; define a subclass of {bases[0].__name__} there")
+
+
+def load_module(place: str) -> ModuleType:
+    """Run `file.py`, or import a module as a script in the present folder would."""
+    if place.endswith(".py"):
+        return _run_file(Path(place).expanduser())
+    with _importing(place, Path.cwd()):
+        return importlib.import_module(place)
 
 
 def _run_file(file: Path) -> ModuleType:
