@@ -5,7 +5,7 @@ from agents.dynamic import DynamicQPRanker, IdentifiabilityWarning, ThompsonRank
 from agents.item_thompson import ItemThompsonRanker
 from agents.learning.estimates import Estimates
 from agents.optimal import OptimalRanker
-from agents.oracles import MyopicRanker, QualityRanker
+from agents.oracles import ClickMyopicRanker, MyopicRanker, QualityRanker
 from agents.planning.planner import PlannerRanker
 from agents.planning.planning_qp import PlanningQPRanker
 from agents.qp import GreedyRanker, ObliviousRanker, QPRanker
@@ -28,6 +28,7 @@ __all__ = [
     "PD",
     "QPMF",
     "BayesianMF",
+    "ClickMyopicRanker",
     "Context",
     "Cornac",
     "DScale",

@@ -110,3 +110,11 @@ class MyopicRanker(Oracle):
 
     def rank(self, context: Context) -> IntArray:
         return self._best(*self._present_scores(context), context)
+
+
+class ClickMyopicRanker(MyopicRanker):
+    """Shows the slate that gets the most clicks in this round, from the true parameters."""
+
+    def rank(self, context: Context) -> IntArray:
+        _, disposition = self._present_scores(context)
+        return self._best(np.ones_like(disposition), disposition, context)

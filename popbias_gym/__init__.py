@@ -22,6 +22,7 @@ from popbias_gym.worlds.identifiability import identifiability
 from popbias_gym.worlds.increments import Increments
 from popbias_gym.worlds.problem import Problem
 from popbias_gym.worlds.scenarios import SCENARIOS
+from popbias_gym.worlds.tasks import TASKS as _TASKS
 from popbias_gym.worlds.world import World
 
 if TYPE_CHECKING:
@@ -81,8 +82,16 @@ def __dir__() -> list[str]:
     return sorted({*globals(), *_LAZY, "__version__"})
 
 
-gymnasium.register(
-    "PopularityBias-v0",
-    entry_point="popbias_gym.envs.env:PopularityBiasEnv",
-    vector_entry_point="popbias_gym.envs.vector:make_vector_env",
-)
+def _register(name: str, **keywords: str) -> None:
+    gymnasium.register(
+        f"{name}-v0",
+        entry_point="popbias_gym.envs.env:PopularityBiasEnv",
+        vector_entry_point="popbias_gym.envs.vector:make_vector_env",
+        kwargs=keywords,
+    )
+
+
+_register("PopularityBias")
+# The suite's tasks have ids of their own, for tools that take no keywords.
+for _task in _TASKS:
+    _register("PopularityBias-" + _task.title().replace("_", ""), scenario=_task)

@@ -3,10 +3,12 @@
 import numpy as np
 
 from agents.oracles import MyopicRanker
+from agents.planning.foresight import Foresight
 from agents.planning.price_table import N_USERS, PriceTable
 from agents.planning.prices import Scores, price_curves
 from popbias_gym import Context, Problem
 from popbias_gym._checks import FloatArray, IntArray
+from popbias_gym.data.messages import joined
 
 
 class PlannerRanker(MyopicRanker):
@@ -15,6 +17,9 @@ class PlannerRanker(MyopicRanker):
     An item's price is what one more selection of it adds to later rounds, by making it more
     popular. It allows for fading, for the chance that the item leaves, and for the rounds that
     remain. Only the items of highest mean quality, and the most selected, are priced.
+
+    Under `Creators`, `Fatigue` and `Retention` it also prices keeping creators and users. Under any
+    other dynamics it plans as if things stayed as they are, and the results say so.
     """
 
     _cannot_follow = ("popularity",)
@@ -25,6 +30,8 @@ class PlannerRanker(MyopicRanker):
         # The latest users stand for those to come, and at first a sample of the population does.
         self._quality, self._ceiling = np.zeros((2, N_USERS, problem.n_items))
         self._available = np.ones((N_USERS, problem.n_items), np.bool_)
+        self._foresight: Foresight | None = None
+        self._caveat = ""
 
     def rank(self, context: Context) -> IntArray:
         utility, disposition = self._present_scores(context)
@@ -36,12 +43,34 @@ class PlannerRanker(MyopicRanker):
         if self._round >= self._table.next_plan:
             self._plan(context, counts)
         self._round += 1
-        return self._best(utility + self._table.prices(counts), disposition, context)
+        prices = self._table.prices(counts) + self._prices_of_dynamics(utility)
+        return self._best(utility + prices, disposition, context)
+
+    def _prices_of_dynamics(self, utility: FloatArray) -> FloatArray | float:
+        truth = self._read_truth() if self._read_truth else None
+        if truth is None or truth.user is None or not (truth.overrides and truth.overrides.methods):
+            return 0.0
+        model = self.dynamics
+        if self._foresight is None:
+            self._foresight = Foresight(model, self._population)
+            if names := self._foresight.unpriced:
+                self._caveat = (
+                    f"does not price what {joined(names)} will change, so a ranker that looks "
+                    "ahead may beat it"
+                )
+        return self._foresight.prices(model, truth.user, utility)
+
+    def _population(self, count: int) -> Scores:
+        """The scores of a fresh sample of users, at the present popularity."""
+        assert self._read_truth is not None
+        quality, ceiling = np.swapaxes(self._sample_users(count), 0, 1)
+        truth = self._read_truth()
+        return self._scores(quality, ceiling, truth.summed_increments, truth.selection_counts * 1.0)
 
     def _remember(self, context: Context) -> None:
         quality, ceiling = self._true_scores(context)
         if not self._round:
-            self._quality[:], self._ceiling[:] = np.swapaxes(self._sample_users(), 0, 1)
+            self._quality[:], self._ceiling[:] = np.swapaxes(self._sample_users(N_USERS), 0, 1)
         elif context.item_age is not None and not context.item_age.all():
             # A new item keeps its slot's spread of tastes, about a mean of its own.
             assert context.item_features is not None
@@ -54,12 +83,12 @@ class PlannerRanker(MyopicRanker):
         if context.available is not None:
             self._available[row] = context.available
 
-    def _sample_users(self) -> list[tuple[FloatArray, FloatArray]]:
+    def _sample_users(self, count: int) -> list[tuple[FloatArray, FloatArray]]:
         world = self.world
         if world.n_users:
-            ids = self.rng.choice(world.n_users, min(world.n_users, N_USERS), replace=False)
-            return [world.user_scores(user) for user in np.resize(ids, N_USERS).tolist()]
-        features = world.users.sample(N_USERS, int(self.rng.integers(2**62)))
+            ids = self.rng.choice(world.n_users, min(world.n_users, count), replace=False)
+            return [world.user_scores(user) for user in np.resize(ids, count).tolist()]
+        features = world.users.sample(count, int(self.rng.integers(2**62)))
         return [world.scores(*pair) for pair in zip(*features, strict=True)]
 
     def _plan(self, context: Context, counts: FloatArray) -> None:

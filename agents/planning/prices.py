@@ -209,6 +209,12 @@ def _fill_rival_slates(
             flags[item] = was
 
 
+def slate_chances(model: ChoiceModel, disposition: FloatArray, shown: FlagArray) -> FloatArray:
+    """Each position's chance of a selection, shape (S, M). `shown` flags the filled ones."""
+    attraction = (shown * _attraction(model, disposition)).T[..., None]
+    return (_exposures(model, attraction) * attraction)[..., 0].T
+
+
 def _attraction(model: ChoiceModel, disposition: FloatArray) -> FloatArray:
     if isinstance(model, Softmax):
         return np.exp(np.minimum(disposition, _MAX_DISPOSITION))

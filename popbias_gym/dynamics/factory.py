@@ -16,7 +16,10 @@ from popbias_gym.dynamics.boredom import Boredom
 from popbias_gym.dynamics.checks import check_names, warn_of_misnamed_methods
 from popbias_gym.dynamics.churn import Churn
 from popbias_gym.dynamics.creators import Creators
+from popbias_gym.dynamics.ecosystem import Ecosystem
+from popbias_gym.dynamics.fatigue import Fatigue
 from popbias_gym.dynamics.releases import Releases
+from popbias_gym.dynamics.retention import Retention
 from popbias_gym.dynamics.taste_drift import TasteDrift
 from popbias_gym.worlds.world import World
 
@@ -26,6 +29,9 @@ BUILT_IN = {
     "churn": Churn,
     "creators": Creators,
     "releases": Releases,
+    "ecosystem": Ecosystem,
+    "fatigue": Fatigue,
+    "retention": Retention,
 }
 _FORMS = "a subclass of popbias_gym.Dynamics, an instance or a partial of one"
 

@@ -102,7 +102,11 @@ def _fill(rows: Mapping[str, FeatureArray], result: Any) -> None:
     if type(result) is not dict or result.keys() != rows.keys():
         _check_keys(result, rows, ())
     for key, row in rows.items():
-        values = _as_array(key, result[key])
+        value = result[key]
+        if type(value) is float and abs(value) <= MAX_MAGNITUDE and row.size == 1:
+            row[0] = value
+            continue
+        values = _as_array(key, value)
         if values.shape != row.shape:
             raise ValueError(
                 f"returned shape {values.shape} for {key!r}, but {row.shape} before; keep its shape"

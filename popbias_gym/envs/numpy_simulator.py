@@ -249,11 +249,10 @@ class NumpySimulator(Simulator):
         return self._scores(episode, RANKER)[0]
 
     def truth(self, episode: int) -> Truth:
-        model = self._episode(episode).models[RANKER]
+        present, counts = self._episode(episode), self.counts[episode, RANKER]
         scores = self._scores(episode, RANKER) if self._overrides else None
-        return Truth(
-            self.counts[episode, RANKER], model._summed_increments, scores, self._overrides
-        )
+        summed = present.models[RANKER]._summed_increments
+        return Truth(counts, summed, scores, self._overrides, present.user)
 
 
 def extra_shapes(world: World, dynamics: DynamicsFactory) -> Shapes | None:

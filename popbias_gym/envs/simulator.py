@@ -11,7 +11,7 @@ from popbias_gym import _checks
 from popbias_gym._checks import FeatureArray, FlagArray, FloatArray, IntArray
 from popbias_gym._kernel import prefill
 from popbias_gym._limits import MAX_INITIAL_COUNT
-from popbias_gym.dynamics.base import Dynamics
+from popbias_gym.dynamics.base import Dynamics, User
 from popbias_gym.dynamics.factory import Overrides
 from popbias_gym.model import arrivals
 from popbias_gym.model.arrivals import Mixture, UserBatch
@@ -36,6 +36,7 @@ class Truth(NamedTuple):
     summed_increments: FloatArray
     scores: tuple[FloatArray, FloatArray] | None = None
     overrides: Overrides | None = None
+    user: User | None = None
 
 
 class Simulator(ABC):

@@ -26,6 +26,7 @@ _BUILT_IN = {
     "mf-qp": ("#CC3311", "o"),
     "mf-bayes": ("#DD1188", "<"),
     "myopic": ("#444444", ">"),
+    "click-myopic": ("#775555", "h"),
     "planner": ("#004455", "d"),
 }
 RANKER_COLOURS = {label: colour for label, (colour, _) in _BUILT_IN.items()}

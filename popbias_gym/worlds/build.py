@@ -15,7 +15,7 @@ from popbias_gym import _checks
 from popbias_gym._files import PathLike
 from popbias_gym.data.messages import DataWarning, counted, how_to_set
 from popbias_gym.model.choice import CHOICE_MODELS
-from popbias_gym.worlds import returning
+from popbias_gym.worlds import designed, returning
 from popbias_gym.worlds.increments import Increments
 from popbias_gym.worlds.rules import RULES, usual_examination
 from popbias_gym.worlds.scenarios import RECIPES, SCENARIOS, synthetic_world, unidentifiable_world
@@ -113,6 +113,9 @@ def make_world(
     elif name == "returning":
         base = returning.returning_world(seed, **_take(given, returning.KEYWORDS))
         rules = returning.RULES
+    elif name in designed.DESIGNS:
+        base = designed.designed_world(name, seed, **_take(given, designed.KEYWORDS))
+        rules = designed.DESIGNS[name].rules
     else:
         base = unidentifiable_world(seed)
     return _override(base, given, f"scenario={name!r}", rules)

@@ -90,7 +90,7 @@ RECIPES = {
 }
 SCENARIOS = (
     *("paper", "confounded", "low_diversity", "no_popularity", "position_only", "misspecified"),
-    *("unidentifiable", "returning", "trending"),
+    *("unidentifiable", "returning", "trending", "ecosystem", "fatigue", "retention"),
 )
 
 
