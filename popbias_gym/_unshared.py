@@ -22,12 +22,12 @@ def unshared(make: Callable[[], _Made]) -> _Made:
     mutable class attribute. What cannot be copied, such as an open file, stays shared.
     """
     if isinstance(make, partial):
-        arguments, keywords = _copies(make.args, {}), _copies(make.keywords.values(), {})
+        arguments, keywords = deep_copies(make.args, {}), deep_copies(make.keywords.values(), {})
         make = partial(make.func, *arguments, **dict(zip(make.keywords, keywords, strict=True)))
     made = make()
     if hasattr(made, "__dict__"):
         state = dict(class_state(type(made))) | vars(made)
-        vars(made).update(zip(state, _copies(state.values(), {id(made): made}), strict=True))
+        vars(made).update(zip(state, deep_copies(state.values(), {id(made): made}), strict=True))
     return made
 
 
@@ -56,7 +56,8 @@ def _class_data(kind: type) -> dict[str, Any]:
     }
 
 
-def _copies(values: Any, memo: dict[int, Any]) -> list[Any]:
+def deep_copies(values: Any, memo: dict[int, Any]) -> list[Any]:
+    """A deep copy of each value, or the value itself if it cannot be copied."""
     found = []
     for value in values:
         before = dict(memo)

@@ -30,7 +30,7 @@ def _run(name: str, ranker: str, seed: int) -> pd.DataFrame:
                 remaining.setdefault(id(self), []).append(100 * stay.mean())
 
     world = make_world("returning", world_seed=seed)
-    episode = run_episode(resolve(ranker).ranker(), world, seed, dynamics=Watched)
+    episode = run_episode(resolve(ranker).make(), world, seed, dynamics=Watched)
     own, _ = remaining.values()  # The ranker's copy plays each round before the comparator's.
     columns = {
         "round": np.arange(1, len(own) + 1) * PERIOD,

@@ -43,7 +43,7 @@ def play(family: str, seed: int) -> list[dict]:
     rows = []
     for name, n_seeds in (SEEDS if unusual else SCENARIO_SEEDS).items():
         if seed < FIRST_SEED + n_seeds:
-            ranker = resolve(name).ranker()
+            ranker = resolve(name).make()
             with warnings.catch_warnings(action="ignore", category=UserWarning):
                 episode = run_episode(ranker, world, seed)
             row = {"family": family, "ranker": name, "seed": seed, "regret": episode.regret.sum()}

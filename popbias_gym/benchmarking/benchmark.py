@@ -54,8 +54,8 @@ def benchmark(
         scheduler: The address of a Dask scheduler to run on instead.
         out: A folder for each finished run, `runs.csv`, `report.html` and its plots. The same call
             resumes there, and one with more seeds, rankers, scenarios or metrics extends it.
-        verify: Whether resuming first plays one stored run of each ranker again, and refuses the
-            folder if it differs.
+        verify: Whether resuming first plays some stored runs again, which cover each ranker,
+            setting and metric, and refuses the folder if one differs.
         tensorboard: A folder for TensorBoard's event files.
         progress: Whether to show a progress bar.
         env_keywords: Any of the env's, such as `horizon`, `n_items` or `ratings`. With `ratings`

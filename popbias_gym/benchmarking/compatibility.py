@@ -8,9 +8,9 @@ from typing import Any
 
 from popbias_gym.benchmarking.conditions import Condition
 from popbias_gym.benchmarking.defaults import default_rankers
-from popbias_gym.benchmarking.ranker_factories import RankerFactory, ranker_factories
+from popbias_gym.benchmarking.ranker_factories import ranker_factories
 from popbias_gym.parallel.seeding import global_seeds
-from popbias_gym.ranking.factories import Factory
+from popbias_gym.ranking.factories import Factory, RankerFactory, fresh_ranker
 from popbias_gym.ranking.ranker import Ranker, check_dynamics
 from popbias_gym.ranking.recommender import Recommender
 
@@ -66,6 +66,6 @@ def _instance_or_class(factory: RankerFactory) -> Any:
     if asks_nothing and not (kind.needs_features or kind.needs_ids):
         return kind
     with suppress(Exception, SystemExit), global_seeds(0):  # Its runs will report any error.
-        ranker = factory.make()
+        ranker = fresh_ranker(factory.make)
         return ranker if isinstance(ranker, Ranker) else None
     return None

@@ -110,7 +110,7 @@ class Condition:
         )
 
     def _drawn_world(self, seed: int) -> World:
-        return make_world(**self._keywords, **({} if self._is_fixed else {"world_seed": seed}))
+        return make_world(**self._keywords | ({} if self._is_fixed else {"world_seed": seed}))
 
     def _adapted(self, world: World) -> World:
         comparator = self._keywords.get("comparator")

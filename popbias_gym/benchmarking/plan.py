@@ -19,13 +19,13 @@ from popbias_gym.benchmarking.metrics.custom import Metric, checked_metrics
 from popbias_gym.benchmarking.ranker_factories import Rankers, ranker_factories
 from popbias_gym.benchmarking.results import TRIAL_COLUMNS, Results
 from popbias_gym.benchmarking.runs import Request, Run, Tuned
+from popbias_gym.benchmarking.search_spaces import is_searchable
 from popbias_gym.benchmarking.trials import finished_trials
 from popbias_gym.benchmarking.workers import Workers
 from popbias_gym.data.export import write_csv
 from popbias_gym.data.messages import counted
 from popbias_gym.parallel.job_map import workers_importing
 from popbias_gym.parallel.progress import progress_bar
-from popbias_gym.ranking.factories import has_search_space
 
 DEFAULT_SEEDS = 10
 MAX_RUNS = 100_000
@@ -84,7 +84,7 @@ class Plan:
         self._searches = [
             tuning.Search(label, ranker, factories[ranker], search.seeds)
             for label, ranker in self._pairs
-            if search and has_search_space(factories[ranker])
+            if search and is_searchable(factories[ranker])
         ]
         trial_seeds = search.seeds * search.trials if search else []
         count = len(self._pairs) * len(reported) + len(self._searches) * len(trial_seeds)
@@ -137,12 +137,10 @@ class Plan:
         done = sum(run.trial is not None for run in self._runs)
         with progress_bar("Tuning", total, completed=done, show=self._progress) as advance:
             for batch in tuning.batches(record.trials):
-                own: dict[tuple[str, str], list[Run]] = {pair: [] for pair in self._pairs}
-                for run in self._runs:
-                    own[run.condition, run.ranker].append(run)
-                missing = [search.missing(batch, own[search.pair]) for search in self._searches]
-                self._keep((run for _, failed in missing for run in failed), advance)
-                self._play([one for requests, _ in missing for one in requests], advance)
+                waiting = [search.requests(batch, self._runs) for search in self._searches]
+                self._play(list(itertools.chain(*waiting)), advance)
+                for search in self._searches:
+                    self._keep(search.remainder(self._runs), advance)
 
     def _play_reported_runs(self) -> None:
         chosen = self._chosen_settings()

@@ -2,20 +2,15 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 from popbias_gym._labels import label_of
-from popbias_gym.ranking.factories import Copies, Factory
+from popbias_gym.ranking.factories import Copies, RankerFactory, fresh_ranker
 from popbias_gym.ranking.ranker import Ranker
-from popbias_gym.ranking.registry import Named, resolve
+from popbias_gym.ranking.registry import resolve
 
 RankerLike = str | Ranker | Callable[[], Ranker]
 Rankers = RankerLike | Iterable[RankerLike] | Mapping[str, RankerLike]
-
-
-class RankerFactory(NamedTuple):
-    label: str
-    make: Factory
 
 
 def ranker_factories(rankers: Rankers) -> list[RankerFactory]:
@@ -58,13 +53,12 @@ def _split_label(text: str) -> tuple[str | None, str]:
 
 
 def _factory(label: str | None, given: Any) -> RankerFactory:
-    named = resolve(given.strip()) if isinstance(given, str) else Named("", given)
-    ranker, label = named.ranker, label or named.label
-    if isinstance(ranker, Ranker):
-        label = label or type(ranker).__name__
-        return RankerFactory(label, Copies(ranker, label))
-    _check_factory(ranker, label or getattr(ranker, "__name__", repr(ranker)))
-    return RankerFactory(label or _default_label(ranker), ranker)
+    if isinstance(given, Ranker):
+        label = label or type(given).__name__
+        return RankerFactory(label, Copies(given, label))
+    usual, make = resolve(given.strip()) if isinstance(given, str) else ("", given)
+    _check_factory(make, label or usual or getattr(make, "__name__", repr(make)))
+    return RankerFactory(label or usual or _default_label(make), make)
 
 
 def _check_factory(factory: Any, label: str) -> None:
@@ -98,6 +92,6 @@ def _default_label(factory: Any) -> str:
     if getattr(factory, "__name__", "") != "<lambda>":
         return label_of(factory)
     try:
-        return type(factory()).__name__
+        return type(fresh_ranker(factory)).__name__
     except Exception:  # Its runs will report this.
         return "lambda"

@@ -136,7 +136,7 @@ class Run:
         return self.failure is None and measured.issuperset(metrics)
 
     def curve(self, name: str) -> np.ndarray:
-        """One of `CURVES`, a measurement, or "round". It is NaN throughout if it was not measured."""
+        """One of `CURVES`, a measurement, or "round". It is all NaN if it was not measured."""
         return self.curves.get(name, np.full(len(self.curves["round"]), np.nan))
 
     def save(self, path: Path) -> None:
@@ -245,8 +245,11 @@ def play(job: Job) -> Run:
 
 def _class_data(ranker: Ranker) -> set[tuple[str, bytes]]:
     """What the classes of a ranker and of those that it wraps hold, to tell whether it changes."""
-    kinds = {type(part) for part in rankers_within(ranker)}
-    return {(f"{k.__name__}.{name}", data) for k in kinds for name, data in class_snapshot(k).items()}
+    return {
+        (f"{kind.__name__}.{name}", data)
+        for kind in map(type, rankers_within(ranker))
+        for name, data in class_snapshot(kind).items()
+    }
 
 
 def _add_metric(run: Run, name: str, metric: Metric, log: RunLog) -> None:

@@ -10,7 +10,6 @@ import pandas as pd
 from popbias_gym._checks import FloatArray, IntArray
 from popbias_gym.benchmarking.compatibility import assign_rankers
 from popbias_gym.benchmarking.conditions import conditions
-from popbias_gym.benchmarking.ranker_factories import RankerFactory
 from popbias_gym.counterfactuals import replay, support
 from popbias_gym.counterfactuals.answer import Answer, summary_columns
 from popbias_gym.counterfactuals.posterior_intervals import posterior_interval, widened
@@ -33,6 +32,7 @@ from popbias_gym.fitting.result import Fit
 from popbias_gym.parallel.job_map import map_jobs, usable_cores
 from popbias_gym.parallel.pickling import packed
 from popbias_gym.ranking.episode import RankerError
+from popbias_gym.ranking.factories import RankerFactory, fresh_ranker
 from popbias_gym.reporting.intervals import Interval
 
 # By default, as many worlds as make up this many rounds, within these bounds.
@@ -55,7 +55,7 @@ class Study:
         self, fitted: Fit, factories: list[RankerFactory], worlds: int | None, seed: int
     ) -> None:
         self._fitted, self._log = fitted, fitted._timeline.log
-        self._makers = {each.label: each.make for each in factories}
+        self._makers = {each.label: partial(fresh_ranker, each.make) for each in factories}
         self._centre = fitted._centre
         lengths = np.bincount(self._log.markets[replay.compared_rounds(self._log)])
         self._length = round(lengths @ lengths / lengths.sum() * self._centre.pace)

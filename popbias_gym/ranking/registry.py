@@ -1,14 +1,14 @@
-"""From the text that names a ranker to the thing itself."""
+"""From the text that names a ranker to its factory."""
 
 import importlib.util
 import sys
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from popbias_gym import _checks
 from popbias_gym._user_code import load_member
-from popbias_gym.ranking.factories import Copies, Corrected
+from popbias_gym.ranking.factories import Copies, Corrected, RankerFactory, factory_of
 from popbias_gym.ranking.ranker import Ranker
 from popbias_gym.ranking.recommender import Recommender
 
@@ -19,14 +19,7 @@ _BUILT_IN = "agents"
 _OWN_RANKER = "for your own ranker write file.py:Class or module:Class"
 
 
-class Named(NamedTuple):
-    """A class, factory or instance, with its default label."""
-
-    label: str
-    ranker: Any
-
-
-def resolve(text: str) -> Named:
+def resolve(text: str) -> RankerFactory:
     """Find `name`, `name:argument`, `file.py:Class` or `module:Class`, with any `+correction`."""
     registered = {entry.name: entry for entry in entry_points(group=GROUP)}
     rest, plus, last = text.rpartition("+")
@@ -40,23 +33,22 @@ def resolve(text: str) -> Named:
     correction = _load(corrections[_checks.one_of("correction", last, sorted(corrections))])
     if last in rest.split("+")[1:]:
         raise ValueError(f"ranker {text!r} has +{last} twice; drop one")
-    label, ranker = resolve(rest)
-    kind = ranker if isinstance(ranker, type) else type(ranker)
-    if issubclass(kind, Ranker) and not issubclass(kind, Recommender):
+    label, make = resolve(rest)
+    kind = type(make.ranker) if isinstance(make, Copies) else make
+    if isinstance(kind, type) and issubclass(kind, Ranker) and not issubclass(kind, Recommender):
         raise ValueError(
             f"+{last} corrects a recommender's scores, and {label!r} has none; put it after mf, "
             "ease or another subclass of popbias_gym.Recommender"
         )
-    make = Copies(ranker, label) if isinstance(ranker, Ranker) else ranker
-    return Named(f"{label}+{last}", Corrected(make, last, correction))
+    return RankerFactory(f"{label}+{last}", Corrected(make, last, correction))
 
 
-def _uncorrected(text: str, registered: dict[str, EntryPoint]) -> Named:
+def _uncorrected(text: str, registered: dict[str, EntryPoint]) -> RankerFactory:
     name, colon, argument = text.partition(":")
     if colon and name in registered:
         return _with_argument(_load(registered[name]), name, argument)
     if colon or text.endswith(".py"):
-        return Named(*load_member(text, Ranker, Recommender))
+        return _labelled(*load_member(text, Ranker, Recommender))
     if not registered:
         raise ValueError(f"ranker {text!r} is unknown, as popbias-gym is not installed; use pip")
     try:
@@ -64,7 +56,11 @@ def _uncorrected(text: str, registered: dict[str, EntryPoint]) -> Named:
     except ValueError as error:
         way_out = f"for a saved model write sb3:{text}" if text.endswith(".zip") else _OWN_RANKER
         raise ValueError(f"{error}; {way_out}") from None
-    return Named(name, _load(registered[name]))
+    return _labelled(name, _load(registered[name]))
+
+
+def _labelled(label: str, ranker: Any) -> RankerFactory:
+    return RankerFactory(label, factory_of(ranker, label))
 
 
 def _load(entry: EntryPoint) -> Any:
@@ -98,11 +94,11 @@ def _refuse_shadowed(entry: EntryPoint) -> None:
         )
 
 
-def _with_argument(ranker: Any, name: str, argument: str) -> Named:
+def _with_argument(ranker: Any, name: str, argument: str) -> RankerFactory:
     if not hasattr(ranker, "from_argument"):
         raise ValueError(f"ranker {name!r} takes no argument; drop ':{argument}', or {_OWN_RANKER}")
     if not argument:
         raise ValueError(f"ranker '{name}:' lacks its argument; write {name}:ARGUMENT")
     made = ranker.from_argument(argument)
     # A library's model brings a factory, so that it can be tuned.
-    return Named(f"{name}:{argument}", getattr(made, "_tunable_factory", made))
+    return _labelled(f"{name}:{argument}", getattr(made, "_tunable_factory", made))

@@ -86,4 +86,4 @@ def play_scenario(ranker: str, scenario: str, seed: int, **keywords: Any) -> Epi
 
 @cache
 def _factory(name: str) -> Callable[..., Ranker]:
-    return CONTROLS[name] if name in CONTROLS else resolve(name).ranker
+    return CONTROLS[name] if name in CONTROLS else resolve(name).make

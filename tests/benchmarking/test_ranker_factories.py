@@ -3,7 +3,9 @@ import threading
 from functools import partial
 from importlib.metadata import EntryPoint
 from types import ModuleType
+from typing import ClassVar
 
+import numpy as np
 import pytest
 
 from agents import RandomRanker
@@ -76,6 +78,68 @@ def test_an_instance_is_fresh_in_every_run_and_left_as_it_was():
     results = benchmark({"a": instance, "b": Counting}, seeds=2, horizon=30, progress=False)
     assert (results.differences().high == 0).all()
     assert instance.calls == 0
+
+
+class Remembering(Ranker):
+    def __init__(self, seen=[]):  # noqa: B006
+        self.seen = seen
+
+    def rank(self, context):
+        self.seen.append(None)
+        return [len(self.seen) % 7, 48, 49]
+
+
+class OnTheClass(Remembering):
+    seen: ClassVar[list] = []
+
+    def __init__(self):
+        pass
+
+
+class Wrapping(Ranker):
+    def __init__(self, inner):
+        self.inner = inner
+
+    def rank(self, context):
+        return self.inner.rank(context)
+
+
+class WithAView(Ranker):
+    def __init__(self):
+        self.slate = np.array([0, 48, 49])
+        self.first = self.slate[:1]
+
+    def rank(self, context):
+        self.first[:] = (self.first + 1) % 7
+        return self.slate
+
+
+def test_no_state_passes_from_run_to_run():
+    given = []
+    rankers = {
+        "clean": lambda: Remembering([]),
+        "argument": partial(Remembering, given),
+        "keyword": partial(Remembering, seen=given),
+        "default": Remembering,
+        "class": OnTheClass,
+        "instance": OnTheClass(),
+        "wrapped": partial(Wrapping, OnTheClass()),
+        "view": WithAView,
+    }
+    results = benchmark(rankers, scenario="paper", seeds=2, horizon=10, progress=False)
+    assert results.runs.groupby("seed").regret.nunique().tolist() == [1, 1]
+    assert given == OnTheClass.seen == results.notices == []
+
+
+def test_state_that_is_changed_through_the_class_is_warned_of():
+    class Leaking(Counting):
+        total = 0
+
+        def update(self, *_):
+            Leaking.total += 1
+
+    with pytest.warns(UserWarning, match=r"'Leaking' changes Leaking\.total on the class"):
+        benchmark(Leaking, scenario="paper", seeds=1, horizon=5, progress=False)
 
 
 def test_another_package_joins_and_takes_an_argument(tmp_path, monkeypatch):

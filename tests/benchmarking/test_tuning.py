@@ -1,6 +1,8 @@
 """Tuning: equal trials on other seeds, the same on any cores and after a kill."""
 
+import enum
 import sys
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -14,7 +16,7 @@ from popbias_gym import Ranker, Results, top_available
 from popbias_gym.benchmarking import tuning, workers
 from popbias_gym.benchmarking.runs import play
 
-pytest.importorskip("optuna")
+optuna = pytest.importorskip("optuna")
 
 benchmark = partial(
     popbias_gym.benchmark, scenario="confounded", horizon=30, n_items=20, seeds=2, progress=False
@@ -109,7 +111,8 @@ def test_it_resumes_to_the_same_results_and_repeats_no_trial(tmp_path, monkeypat
     with pytest.raises(KeyboardInterrupt, match=r"of 2 runs and \d trials"):
         benchmark(Noisy, tune=9, out=tmp_path)
     benchmark(Noisy, tune=9, out=tmp_path)
-    assert len(played) == 9 * 2 + 2 + 2  # One was stopped, and one was checked.
+    # One was stopped, and the check plays the defaults and each kind.
+    assert len(played) == 9 * 2 + 2 + 1 + 3
     loaded = Results.load(tmp_path)
     assert untimed(loaded.tuning).equals(untimed(expected.tuning))
     assert untimed(loaded.runs).equals(untimed(expected.runs))
@@ -211,6 +214,144 @@ def test_choices_and_settings_may_be_objects_which_no_two_runs_share(tmp_path, m
     assert untimed(one.tuning).equals(untimed(two.tuning))
     assert untimed(one.runs).equals(untimed(two.runs))
     assert run(out=tmp_path / "out", seeds=3).runs[:2].equals(one.runs)
+
+
+def searching(suggest, played=None):
+    """A ranker with this search space, which notes in `played` the settings of each run."""
+
+    class Window(Ranker):
+        def __init__(self, kind="a", low=0, **others):
+            self.settings = {"kind": kind, "low": low, **others}
+
+        def reset(self, problem, rng):
+            (played if played is not None else []).append(self.settings)
+
+        def rank(self, context):
+            return (np.arange(3) + self.settings["low"]) % 20
+
+    Window.suggest = staticmethod(suggest)
+    return Window
+
+
+quick = partial(benchmark, horizon=5, seeds=1, tune_seeds=1)
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda trial: np.random.random(),  # noqa: NPY002
+        lambda trial: np.random.random(2).tolist(),  # noqa: NPY002
+        lambda trial: np.random.default_rng().random(),
+        lambda trial: trial.number,
+    ],
+)
+def test_the_settings_listed_are_those_played_wherever_suggest_draws_them(draw, tmp_path):
+    played = []
+    ranker = searching(lambda trial: {"x": draw(trial)}, played)
+    trials = quick(ranker, tune=4, out=tmp_path).tuning
+    listed = [one["x"] for one in trials.settings[1:]]
+    assert [one["x"] for one in played[1:4]] == listed
+    assert len(set(map(str, listed))) == 3
+    assert quick(ranker, tune=4, out=tmp_path).tuning.equals(trials)
+
+
+def test_an_array_that_cannot_be_drawn_again_fails_its_trial():
+    ranker = searching(lambda trial: {"x": np.random.default_rng().random(2)})
+    with pytest.warns(UserWarning, match="suggest gives another x each time"):
+        assert quick(ranker, tune=2).summary.note[0] == "Untuned: its trials failed."
+
+
+Side, Level = enum.Enum("Side", "LEFT RIGHT"), enum.IntEnum("Level", "LOW HIGH")
+
+
+@dataclass
+class Shape:
+    sides: set
+
+
+@pytest.mark.parametrize(
+    ("choices", "shown"),
+    [
+        (list(Side), ["Side.LEFT", "Side.RIGHT"]),
+        (list(Level), ["Level.LOW", "Level.HIGH"]),
+        ([{Side.LEFT: 1}, (Side.RIGHT,)], [{"Side.LEFT": 1}, ["Side.RIGHT"]]),
+        ([Shape({"b", "a"}), partial(max, 1)], ["Shape(sides=['a', 'b'])", "max(1)"]),
+        ([lambda: 1, lambda: 2], ["<lambda> (x=#1)", "<lambda> (x=#2)"]),
+        ([range(1), range(2)], ["range (x=#1)", "range (x=#2)"]),
+    ],
+)
+def test_the_table_tells_objects_apart_and_the_ranker_gets_the_objects(choices, shown):
+    played = []
+    ranker = searching(lambda trial: {"x": trial.suggest_categorical("x", choices)}, played)
+    listed = [one["x"] for one in quick(ranker, tune=6).tuning.settings[1:]]
+    assert sorted(set(map(str, listed))) == sorted(map(str, shown))
+    assert {type(one["x"]) for one in played if "x" in one} == set(map(type, choices))
+
+
+def test_the_sampler_steers_away_from_pruned_trials():
+    def suggest(trial):
+        low, high = trial.suggest_int("a", 0, 9), trial.suggest_int("b", 0, 9)
+        if low >= high:
+            raise optuna.TrialPruned
+        return {"low": low, "high": high}
+
+    with pytest.warns(UserWarning, match="TrialPruned"):
+        trials = quick(searching(suggest), tune=30).tuning
+    assert trials.welfare[6:].notna().mean() > 0.6  # Of blind draws, 45% would be.
+
+
+def branching(trial):
+    kind, low = trial.suggest_categorical("kind", ["a", "b"]), trial.suggest_int("low", 0, 9)
+    return {"kind": kind, "low": low, kind: trial.suggest_float(kind, low, low + 1)}
+
+
+@pytest.mark.parametrize("fixed", [{"kind": "b", "low": 30}, ("b", 30)])
+def test_suggest_sees_what_a_partial_has_fixed(fixed):
+    kind = searching(branching)
+    ranker = partial(kind, **fixed) if isinstance(fixed, dict) else partial(kind, *fixed)
+    for settings in quick(ranker, tune=6).tuning.settings[1:]:
+        assert list(settings) == ["b"]
+        assert 30 <= settings["b"] <= 31
+
+
+def test_a_parameter_that_only_stands_for_a_fixed_keyword_is_still_drawn():
+    def suggest(trial):
+        kind = {"least": min, "most": max}[trial.suggest_categorical("kind", ["least", "most"])]
+        return {"kind": kind, "low": trial.suggest_int("low", 0, 9)}
+
+    assert not quick(partial(searching(suggest), kind=min), tune=3).tuning.error.any()
+
+
+@pytest.mark.parametrize(("parameter", "n_runs"), [("low", 1), ("another name", 2)])
+def test_a_ranker_with_everything_fixed_is_marked_untuned(parameter, n_runs):
+    played = []
+    ranker = searching(lambda trial: {"low": trial.suggest_int(parameter, 0, 9)}, played)
+    results = quick(partial(ranker, low=3), tune=8)
+    assert results.summary.note[0] == "Untuned: it has all of its settings fixed."
+    assert len(played) == n_runs
+
+
+def test_equal_settings_are_played_once_and_the_defaults_are_among_them(tmp_path):
+    played = []
+    ranker = searching(lambda trial: {"low": round(trial.suggest_float("low", 0, 2))}, played)
+    trials = quick(ranker, tune=20, tune_seeds=2, out=tmp_path).tuning
+    assert sorted(one["low"] for one in played[:-1]) == [0, 0, 1, 1, 2, 2]
+    welfare = trials.groupby(trials.settings.map(lambda one: one.get("low", 0))).welfare
+    assert (len(trials), welfare.nunique().tolist(), welfare.first().nunique()) == (20, [1] * 3, 3)
+    assert (trials.seconds > 0).sum() == 3
+    assert Results.load(tmp_path).tuning.equals(trials)
+
+
+def test_the_samplers_work_grows_no_faster_than_the_trials(monkeypatch):
+    sizes, added = [], []
+    ask, add = optuna.Study.ask, optuna.Study.add_trial
+    monkeypatch.setattr(optuna.Study, "ask", lambda s: sizes.append(len(added)) or ask(s))
+    monkeypatch.setattr(optuna.Study, "add_trial", lambda s, t: added.append(s) or add(s, t))
+    monkeypatch.setattr(tuning, "_BEST_KEPT", 2)
+    monkeypatch.setattr(tuning, "_LATEST_KEPT", 6)
+    quick(Blind, tune=60)
+    assert max(map(added.count, added)) <= 8
+    assert len(set(added)) < len(list(tuning.batches(60))) < len(sizes) / 2
 
 
 def test_each_swept_setting_is_tuned_apart():

@@ -21,7 +21,7 @@ from popbias_gym.studies.tables import (
 
 def benchmarked(ranker, **keywords):
     settings = TUNED[ranker] if keywords["scenario"] == "paper" else {}
-    ranker = partial(resolve(ranker).ranker, **settings)
+    ranker = partial(resolve(ranker).make, **settings)
     runs = benchmark([ranker], seeds=1, first_seed=1, horizon=40, progress=False, **keywords).runs
     return runs.iloc[0]
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 MANIFEST, RUNS, TABLE, REPORT, PLOTS = "benchmark.json", "runs", "runs.csv", "report.html", "plots"
-TRIALS, LOCK = "tuning.csv", ".lock"
+TRIALS, LOCK, LEASE = "tuning.csv", ".lock", ".lease"
 
 _MAX_CHARACTERS = 60
 # File systems take 255, and a name may get a suffix.

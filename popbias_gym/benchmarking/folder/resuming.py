@@ -5,11 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import filelock
-
 from popbias_gym.benchmarking.folder.conflicts import refusal
 from popbias_gym.benchmarking.folder.file_names import (
-    LOCK,
     MANIFEST,
     REPORT,
     RUNS,
@@ -18,6 +15,7 @@ from popbias_gym.benchmarking.folder.file_names import (
     run_path,
     slug,
 )
+from popbias_gym.benchmarking.folder.locking import locked
 from popbias_gym.benchmarking.folder.manifest import Manifest, damaged_manifest
 from popbias_gym.benchmarking.folder.replaying import ReplayCheck
 from popbias_gym.benchmarking.runs import Run
@@ -46,7 +44,7 @@ def claimed(folder: Path, manifest: Manifest, check: ReplayCheck | None) -> Iter
     folder.mkdir(parents=True, exist_ok=True)
     if not (folder / MANIFEST).exists():
         _refuse_unrelated_files(folder)
-    with _lock(folder):
+    with locked(folder):
         finished = _reusable_runs(folder, manifest, check) if (folder / MANIFEST).exists() else []
         manifest.write(folder / MANIFEST)
         yield finished
@@ -113,23 +111,6 @@ def _reusable_runs(folder: Path, manifest: Manifest, check: ReplayCheck | None) 
         path.unlink(missing_ok=True)
     for scratch in [*folder.glob(".*.partial.*"), *folder.glob(f"{RUNS}/*/.*.partial.npz")]:
         scratch.unlink()
-    # A run that lacks only a metric keeps its file until it has been played again.
+    # A run that lacks only a metric or a measurement keeps its file until it is played again.
+    runs = [run for run in runs if not (check and check.lacks_measurements(run))]
     return [run for run in runs if run.is_complete(manifest.metrics if run.trial is None else ())]
-
-
-@contextmanager
-def _lock(folder: Path) -> Iterator[None]:
-    """Keep a second benchmark out. The system lets go when this process ends, however it ends."""
-    lock = filelock.FileLock(folder / LOCK)
-    try:
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
-        raise ValueError(
-            f"another benchmark is running in {folder}; wait for it, or choose another folder"
-        ) from None
-    except (NotImplementedError, OSError):
-        pass  # Some network file systems have no locks.
-    try:
-        yield
-    finally:
-        lock.release()

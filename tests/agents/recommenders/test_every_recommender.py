@@ -9,7 +9,7 @@ import pytest
 import agents
 from agents import RandomRanker
 from popbias_gym import PopularityBiasEnv, World, benchmark, make_world
-from popbias_gym.benchmarking.tuning import replayed
+from popbias_gym.benchmarking.search_spaces import replayed
 from popbias_gym.ranking.episode import run_episode
 from popbias_gym.ranking.factories import default_settings
 from popbias_gym.ranking.registry import resolve
@@ -31,7 +31,7 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
 def made(name, refit_every=15):
-    ranker = resolve(name).ranker()
+    ranker = resolve(name).make()
     ranker.refit_every = refit_every
     return ranker
 
@@ -88,9 +88,9 @@ def test_its_search_space_holds_its_defaults_and_every_trial_runs(name):
     pytest.importorskip("optuna")
     for library in {"implicit", "cornac"} & {name.partition(":")[0]}:
         pytest.importorskip(library)
-    factory = resolve(name).ranker
+    factory = resolve(name).make
     defaults = default_settings(factory)
-    settings, _ = replayed(factory, defaults)
+    settings, _ = replayed(factory, defaults, 0)
     assert settings
     assert settings.items() <= defaults.items()
     results = benchmark(name, **SMALL, horizon=8, seeds=1, tune=7, tune_seeds=1, progress=False)

@@ -1,13 +1,15 @@
 """Resuming goes by what rankers and metrics do, and not by how they are written."""
 
 import itertools
+import math
 import sys
 from functools import partial
 
+import numpy as np
 import pytest
 
 import popbias_gym
-from popbias_gym import Ranker, Results
+from popbias_gym import Dynamics, Ranker, Results
 from popbias_gym.benchmarking.plan import Interrupted
 
 MODELS = '''
@@ -113,3 +115,101 @@ def test_a_metric_of_ones_own_takes_the_place_of_one_that_was_built_in_later(ben
         results = benchmark("random", metrics={"aclt": lambda run: -1})
         assert results.runs.aclt.tolist() == [-1]
         assert "aclt" in repr(results)
+
+
+class Backlash(Dynamics):
+    """Users turn against an item once it has been shown `limit` times."""
+
+    def __init__(self, limit=1000):
+        self.limit = limit
+
+    def reset(self):
+        self.shown = np.zeros(self.world.n_items)
+
+    def popularity(self, user):
+        return np.where(self.shown < self.limit, super().popularity(user), -9)
+
+    def after_round(self, user, slate, selected):
+        self.shown[slate] += 1
+
+
+@pytest.fixture
+def small(benchmark):
+    out = benchmark.keywords["out"]
+    return {"scenario": "confounded", "horizon": 20, "seeds": 2, "progress": False, "out": out}
+
+
+def test_an_edit_to_a_sweeps_last_dynamics_is_noticed(small):
+    def sweep(limit):
+        return popbias_gym.sweep("popularity", {"dynamics": [None, Backlash(limit)]}, **small)
+
+    sweep(1000)
+    with pytest.raises(ValueError, match=r"'popularity' has changed: .*dynamics=Backlash"):
+        sweep(8)
+
+
+def test_an_edit_that_touches_one_ranker_in_a_sweeps_last_setting_is_noticed(small):
+    def sweep(last):
+        class Tail(Ranker):
+            def rank(self, context):
+                return [0, 1, min(last, self.problem.n_items - 1)]
+
+        return popbias_gym.sweep(["random", Tail], {"n_items": [5, 10, 20]}, **small)
+
+    sweep(19)
+    with pytest.raises(ValueError, match=r"'Tail' has changed: .*n_items=20") as refusal:
+        sweep(15)
+    assert "'random'" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(("before", "now"), [(math.nan, 1), (1, math.nan)])
+def test_a_metric_that_turns_to_or_from_nan_in_a_later_run_is_noticed(small, before, now):
+    def benchmark(value):
+        metrics = {"own": lambda run: value if run.seed else 1}
+        return popbias_gym.benchmark("random", metrics=metrics, **small | {"seeds": seeds})
+
+    seeds = [0, 1] if math.isnan(before) else [1]
+    stored = benchmark(before).runs
+    assert benchmark(before).runs.equals(stored)
+    with pytest.raises(ValueError, match=f"metric 'own' has changed: .* own was {before} and is"):
+        benchmark(now)
+
+
+def measuring(**functions):
+    class Watched(Dynamics):
+        def measurements(self):
+            return {name: function(self.round) for name, function in functions.items()}
+
+    return Watched
+
+
+def test_a_measurement_is_compared_along_its_curve_and_a_new_one_is_played_for(small):
+    benchmark = partial(popbias_gym.benchmark, "random", **small)
+    benchmark(dynamics=measuring(late=lambda round: round > 10))
+    with pytest.raises(ValueError, match=r"measurement 'late' has changed: .* the curve of late"):
+        benchmark(dynamics=measuring(late=lambda round: round > 15))
+    more = measuring(late=lambda round: round > 10, one=lambda round: 1)
+    assert benchmark(dynamics=more).runs.one.tolist() == [1, 1]
+
+
+@pytest.mark.parametrize("edit", [{"default": 9}, {"a": 9}, {"b": 9}, {"c": 9}])
+def test_an_edit_to_a_tuned_rankers_default_or_to_any_of_its_methods_is_noticed(small, edit):
+    def benchmark(**edit):
+        starts = {"default": 0, "a": 1, "b": 2, "c": 3} | edit
+
+        class Window(Ranker):
+            def __init__(self, method="default"):
+                self.start = starts[method]
+
+            def rank(self, context):
+                return self.start + np.arange(3)
+
+            @classmethod
+            def suggest(cls, trial):
+                return {"method": "abc"[trial.number % 3]}
+
+        return popbias_gym.benchmark(Window, tune=4, tune_seeds=1, **small)
+
+    benchmark()
+    with pytest.raises(ValueError, match="ranker 'Window' has changed"):
+        benchmark(**edit)
