@@ -25,20 +25,20 @@ def assign_rankers(
     """
     if named is not None:
         for factory in named:
-            for label, reason in _refusals(factory, conditions).items():
+            for label, reason in refusals(factory, conditions).items():
                 raise ValueError(f"ranker {factory.label!r} cannot run on {label}: {reason}")
         return dict(named), {one.label: [factory.label for factory in named] for one in conditions}
     playing = {one.label: default_rankers(one.reference) for one in conditions}
     factories = ranker_factories(dict.fromkeys(itertools.chain(*playing.values())).keys())
     for factory in factories:
         suited = [one for one in conditions if factory.label in playing[one.label]]
-        for label in _refusals(factory, suited):
+        for label in refusals(factory, suited):
             playing[label].remove(factory.label)
     kept = set().union(*playing.values())
     return {label: make for label, make in factories if label in kept}, playing
 
 
-def _refusals(factory: RankerFactory, conditions: list[Condition]) -> dict[str, str]:
+def refusals(factory: RankerFactory, conditions: list[Condition]) -> dict[str, str]:
     """Why a ranker cannot run, for each condition where it cannot, by the condition's label."""
     ranker, found = _instance_or_class(factory), {}
     for condition in conditions:

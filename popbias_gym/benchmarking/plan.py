@@ -107,6 +107,10 @@ class Plan:
         """The folder in `parent` that holds this very benchmark, or else a new one."""
         return resuming.own_folder(parent, self.manifest, self._check)
 
+    def is_held_by(self, folder: Path) -> bool:
+        """Whether `folder` holds this very benchmark, finished or not."""
+        return resuming.holds(folder, self.manifest, self._check)
+
     def run(self, out: PathLike | None) -> Results:
         """Play the runs that `out` does not hold yet, and write the tables and the report there."""
         self._folder = None if out is None else Path(out).expanduser()

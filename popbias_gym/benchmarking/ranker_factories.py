@@ -15,7 +15,7 @@ Rankers = RankerLike | Iterable[RankerLike] | Mapping[str, RankerLike]
 
 def ranker_factories(rankers: Rankers) -> list[RankerFactory]:
     """Resolve and check the `rankers` argument of `benchmark`."""
-    given = _labelled(rankers)
+    given = labelled(rankers)
     if not given:
         raise ValueError("rankers is empty; name at least one, such as 'qp'")
     # Users' files go first, so that one may import an `agents` of its own.
@@ -31,7 +31,8 @@ def ranker_factories(rankers: Rankers) -> list[RankerFactory]:
     return [found[index] for index in range(len(given))]
 
 
-def _labelled(rankers: Any) -> list[tuple[str | None, Any]]:
+def labelled(rankers: Any) -> list[tuple[str | None, Any]]:
+    """Each of one, a list or a dict of things, after its label if the user gave one."""
     if isinstance(rankers, Mapping):
         for label in rankers:
             if not isinstance(label, str) or not label.strip():

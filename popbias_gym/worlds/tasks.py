@@ -1,6 +1,17 @@
 """The tasks of the suite: scenarios that each need a skill."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
+
+TaskName = Literal[
+    "confounded",
+    "low_diversity",
+    "misspecified",
+    "returning",
+    "trending",
+    "ecosystem",
+    "fatigue",
+    "retention",
+]
 
 
 class Task(NamedTuple):

@@ -18,12 +18,12 @@ _MAX_BYTES = 180
 def run_path(folder: Path, key: tuple[str, str, int], trial: int | None = None) -> Path:
     """Where a run is stored. A ranker's runs share a folder, so they are easy to drop."""
     condition, ranker, seed = key
-    stem = _stored_name(condition) + ("" if trial is None else f"-trial{trial}")
+    stem = stored_name(condition) + ("" if trial is None else f"-trial{trial}")
     return ranker_folder(folder, ranker) / f"{stem}-seed{seed}.npz"
 
 
 def ranker_folder(folder: Path, label: str) -> Path:
-    return folder / RUNS / _stored_name(label)
+    return folder / RUNS / stored_name(label)
 
 
 def slug(label: str) -> str:
@@ -40,7 +40,7 @@ def numbered(name: str, separator: str = "-") -> Iterator[str]:
     return itertools.chain([name], (f"{name}{separator}{n}" for n in itertools.count(2)))
 
 
-def _stored_name(label: str) -> str:
+def stored_name(label: str) -> str:
     """The same on every system, and distinct for labels that differ only in case or punctuation."""
     plain = slug(label.encode("ascii", "replace").decode())
     return f"{plain}-{hashlib.sha256(label.encode()).hexdigest()[:8]}"

@@ -55,14 +55,19 @@ def own_folder(parent: Path, manifest: Manifest, check: ReplayCheck | None) -> P
     scenarios = dict.fromkeys(one.columns["scenario"] for one in manifest.conditions.values())
     stem = slug("-".join(scenarios))
     for folder in sorted(parent.glob(f"{stem}*")):
-        try:
-            stored = Manifest.read(folder / MANIFEST)
-            runs = _read_runs(folder, stored)[0] if stored.has_same_runs(manifest) else None
-        except (OSError, ValueError):
-            continue
-        if runs is not None and not refusal(folder, stored, runs, manifest, check):
+        if holds(folder, manifest, check):
             return folder
     return next(parent / name for name in numbered(stem) if not (parent / name).exists())
+
+
+def holds(folder: Path, manifest: Manifest, check: ReplayCheck | None) -> bool:
+    """Whether `folder` holds this very benchmark, finished or not."""
+    try:
+        stored = Manifest.read(folder / MANIFEST)
+        runs = _read_runs(folder, stored)[0] if stored.has_same_runs(manifest) else None
+    except (OSError, ValueError):
+        return False
+    return runs is not None and not refusal(folder, stored, runs, manifest, check)
 
 
 def _read_runs(folder: Path, manifest: Manifest) -> tuple[list[Run], list[ValueError]]:
