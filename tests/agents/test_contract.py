@@ -18,7 +18,7 @@ RANKERS = {
     if point.name != "sb3" and not point.load().needs_ids
 }
 # Rankers that need one score for each item, and must say so where there is none.
-ONE_SCORE = ("myopic", "planner")
+ONE_SCORE = ("myopic", "click-myopic", "planner")
 
 
 def table_world(theta, scale=1.0, **keywords):
@@ -111,7 +111,7 @@ def test_only_the_oracles_hold_the_truth(name):
     env = PopularityBiasEnv()
     vars(env.world)["trap"] = Trap()
     ranker = RANKERS[name](env)
-    if name in ("quality", "myopic", "planner"):
+    if name in ("quality", *ONE_SCORE):
         with pytest.raises(LookupError):
             copy.deepcopy(ranker)
     else:

@@ -104,6 +104,13 @@ def test_a_run_of_format_2_opens_whole(fixtures):
     assert not run.is_complete(["new"])
 
 
+def test_a_run_of_format_4_opens_whole(fixtures):
+    run = Run.load(fixtures / "run-v4" / "run.npz")
+    assert run.caveat.startswith("does not price what Churn")
+    assert run.measurements == run.own_metrics == ["users_remaining"]
+    assert (run.curve("users_remaining")[0], run.metrics["users_remaining"]) == (4, 0)
+
+
 @pytest.mark.parametrize("change", [{"curves.arp": np.zeros(1)}, {"other.x": np.zeros(1)}, {}])
 def test_a_run_whose_arrays_do_not_fit_is_refused(fixtures, tmp_path, change):
     header, arrays = read_archive(fixtures / "run-v2" / "run.npz", "benchmark run", 2)

@@ -6,13 +6,14 @@ import pytest
 
 from popbias_gym import SCENARIOS, PopularityBiasEnv, World
 from popbias_gym.dynamics import Dynamics
+from popbias_gym.worlds.designed import DESIGNS
 
 N = 6
 _rng = np.random.default_rng(0)
 SMALL = {"scenario": "confounded", "n_items": N, "n_features": 2}
 RETURNING = {**SMALL, "n_users": 4, "observe": "both", "repeats": False}
 WORLDS = {
-    **{name: {"scenario": name} for name in SCENARIOS},
+    **{name: {"scenario": name} for name in SCENARIOS if name not in DESIGNS},
     "position": {**RETURNING, "choice": "position", "examination": [0.4, 1, 0.7], "intercept": -1},
     "linear": {**RETURNING, "choice": "position", "link": "linear", "history": "random"},
     "cascade": {**RETURNING, "choice": "cascade", "candidates": 4, "intercept": -1},

@@ -1,11 +1,22 @@
 """Each built-in dynamics does what it says, on worlds small enough to follow by hand."""
 
+import json
+
 import numpy as np
 import pytest
 
 from agents import QPRanker, RandomRanker
 from popbias_gym import PopularityBiasEnv, Recommender, World, make_world
-from popbias_gym.dynamics import Boredom, Churn, Creators, Releases, TasteDrift
+from popbias_gym.dynamics import (
+    Boredom,
+    Churn,
+    Creators,
+    Ecosystem,
+    Fatigue,
+    Releases,
+    Retention,
+    TasteDrift,
+)
 from popbias_gym.dynamics.factory import BUILT_IN
 from popbias_gym.ranking.episode import run_episode
 
@@ -92,3 +103,63 @@ def test_two_combine_by_inheritance():
 
     assert rewards_of_user_0(Both(0.95, rate=1), [0, 2, 0]) == [2, 1, 0]
     assert rewards_of_user_0(Both, [0, 0]) == pytest.approx([2, 1.8])
+
+
+RELEASED = {"churn": Churn(0.9, 0.5), "creators": Creators(4, 10, 2)}
+
+
+@pytest.mark.parametrize("name", ["taste-drift", "boredom", "churn", "creators", "releases"])
+def test_released_dynamics_keep_their_trajectories_spaces_and_info(name, fixtures):
+    golden = json.loads((fixtures / "trajectories-dynamics.json").read_text())[name]
+    sizes = {"n_users": 4, "n_items": 8, "horizon": 40, "world_seed": 1000}
+    env = PopularityBiasEnv("confounded", **sizes, dynamics=RELEASED.get(name, name))
+    env.reset(seed=1000)
+    steps = [env.step((t + np.arange(3)) % 8) for t in range(40)]
+    assert sorted(env.observation_space) == golden["observation"]
+    assert (sorted(steps[0][4]), env.world.fingerprint) == (golden["info"], golden["fingerprint"])
+    assert [step[0]["selection"] for step in steps] == golden["selection"]
+    assert [step[4]["regret"] for step in steps] == pytest.approx(golden["regret"], abs=1e-11)
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_each_measures_something_that_changes(name):
+    world = make_world("confounded", n_users=5, n_items=20, horizon=60)
+    harsh = {**RELEASED, "ecosystem": Ecosystem(4, 10, 2), "fatigue": Fatigue(limit=1)}
+    harsh["retention"] = Retention(goodwill=0.1)
+    episode = run_episode(RandomRanker(), world, 0, dynamics=harsh.get(name, name))
+    assert episode.measurements
+    assert all(np.ptp(curve) for curve in episode.measurements.values())
+
+
+def test_an_ecosystem_shows_each_creators_audience_so_far():
+    env = PopularityBiasEnv(world=TWO_GENRES, dynamics=Ecosystem(2, period=4, min_selections=2))
+    env.reset(seed=0)
+    third, fourth = [env.step([item])[0] for item in (0, 1, 2, 0)][2:]
+    assert (third["audience"].tolist(), third["period_gone"]) == ([1, 0.5, 1, 0.5], 0.75)
+    assert (fourth["audience"].any(), fourth["available"].tolist()) == (False, [1, 0, 1, 0])
+
+
+def test_a_user_tires_of_a_topic_for_some_of_their_own_visits():
+    fatigue = Fatigue(n_topics=2, limit=1.7, half_life=1, rest=2, overexposure=0)
+    # Items 0 and 2 share a topic, whose wear goes 1, 1.5, 1.75.
+    assert rewards_of_user_0(fatigue, [0, 2, 0, 0, 1, 0]) == [2, 1, 2, -1, 2, 2]
+    assert rewards_of_user_0(fatigue, [0, 0, 1, 0, 0]) == [2, 2, 2, 2, 2]
+
+
+def test_a_user_leaves_once_the_average_gain_is_negative():
+    world = World.from_scores([[2, -2]], slate_size=1, intercept=50)
+    env = PopularityBiasEnv(world=world, dynamics=Retention(goodwill=3, rate=0.5))
+    env.reset(seed=0)
+    # Satisfaction goes 0.5, 1.25, −0.375.
+    assert [env.step([item])[1] for item in (1, 0, 1, 0)] == [-2, 2, -2, 0]
+
+
+def test_what_retention_shows_holds_the_hidden_satisfaction():
+    env = PopularityBiasEnv("retention", n_users=3)
+    env.reset(seed=0)
+    for t in range(40):
+        seen = env.step((t + np.arange(3)) % 50)[0]
+        consumed = np.concatenate([seen[f"consumed_{k}"] for k in range(4)])
+        hidden = env.dynamics.satisfaction[seen["user"]]
+        assert seen["goodwill"] + consumed @ env.world.theta == pytest.approx(hidden, abs=1e-5)
+    assert np.ptp(env.dynamics.satisfaction)

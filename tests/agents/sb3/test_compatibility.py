@@ -29,6 +29,12 @@ def test_check_env_has_no_warning_for_any_scenario(scenario):
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", [n for n in gym.registry if n.startswith("PopularityBias-")])
+def test_check_env_has_no_warning_for_any_id(name):
+    check_env(gym.make(name))
+
+
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("wrapper", [DiscreteSlates, ScaledCounts, ScoreActions, SelectionsOnly])
 def test_check_env_has_no_warning_for_any_wrapper(make, wrapper):
     check_env(wrapper(make()))
