@@ -12,7 +12,7 @@ import numpy as np
 from markupsafe import Markup
 
 from popbias_gym._files import PathLike
-from popbias_gym.benchmarking import plots, summary_table
+from popbias_gym.benchmarking import exported_tables, plots, summary_table
 from popbias_gym.benchmarking.finding import (
     comparator_name,
     contenders,
@@ -134,6 +134,7 @@ def write_report(
         columns=[column for metric, column in METRICS.items() if metric in shown],
         images=gallery.draw(jobs),
         sweeps=sweeps,
+        sweep_table=_sweep_table(conditions),
         sections=sections,
         tally=tally(conditions),
         is_abridged=len(conditions) > _MAX_CONDITIONS_IN_FULL,
@@ -207,6 +208,14 @@ def _sweeps(conditions: list[list[Group]], gallery: _Gallery) -> Iterator[tuple[
             for metric in ("regret", "welfare", *measurements(groups)[:_MAX_MEASUREMENTS])
         ]
         yield title, places
+
+
+def _sweep_table(conditions: list[list[Group]]) -> tuple[str, list[list[str]], list[str]] | None:
+    """The caption, the rows and the notes."""
+    if not exported_tables.is_sweep(conditions):
+        return None
+    sheet = exported_tables.sweep_sheet(conditions)
+    return sheet.caption, exported_tables.text_grid(sheet), sheet.notes
 
 
 def _failures(groups: list[Group]) -> Iterator[dict[str, Any]]:

@@ -15,7 +15,7 @@ from popbias_gym.benchmarking.folder.manifest import ConditionRecord
 from popbias_gym.dynamics.arguments import PREFIX, is_argument
 from popbias_gym.dynamics.factory import dynamics_factory, dynamics_of
 from popbias_gym.envs.env import ENV_KEYWORDS, reward_of
-from popbias_gym.worlds.build import make_world
+from popbias_gym.worlds.build import NEEDS_POPULARITY, make_world
 from popbias_gym.worlds.identifiability import identifiability
 from popbias_gym.worlds.scenarios import SCENARIOS
 from popbias_gym.worlds.world import World
@@ -159,8 +159,11 @@ def conditions(keywords: Mapping[str, Any], grid: Mapping[str, Iterable[Any]]) -
         chosen = dict(zip(axes, choice, strict=True))
         values = {name: value for name, (_, value) in chosen.items()}
         swept = {name: cells[name][index] for name, (index, _) in chosen.items()}
+        own = {**given, **values, "scenario": scenario}
+        if swept.get("popularity_cap") == 0 and any(cells["popularity_cap"]):
+            own |= dict.fromkeys(NEEDS_POPULARITY)  # They take effect at the sweep's other caps.
         try:
-            condition = Condition({**given, **values, "scenario": scenario}, swept, observed)
+            condition = Condition(own, swept, observed)
         except ValueError as error:
             if len(scenarios) == 1 or scenario not in SCENARIOS or repr(scenario) in str(error):
                 raise

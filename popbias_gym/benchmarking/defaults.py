@@ -5,10 +5,11 @@ from typing import Any
 
 from popbias_gym.data.messages import DataError
 from popbias_gym.worlds.build import make_world
+from popbias_gym.worlds.tasks import TASKS
 from popbias_gym.worlds.world import DEFAULT_HORIZON, World
 
 LEARNERS = ("dynamic-qp", "qp", "greedy", "oblivious")
-RECOMMENDERS = ("mf-qp", "mf", "mf-ips", "ease", "pd")
+RECOMMENDERS = ("mf-qp", "mf", "mf-ips", "ease", "pd", "item-thompson")
 BASELINES = ("popularity", "random")
 
 # The loop that studies of recommenders use. The intercept makes selections about as rare as there.
@@ -36,6 +37,8 @@ def default_rankers(world: World) -> list[str]:
     names += ["quality"] * world.shows_features + [str(world.comparator)]
     if world.popularity_half_life:
         names = [*["planning-qp"] * world.shows_features, *names, "myopic", "planner"]
+    if "dynamics" in world.notes and (task := TASKS.get(world.name)):
+        names += filter(None, (task.has_it, task.lacks_it))
     return list(dict.fromkeys(names))
 
 
@@ -59,7 +62,7 @@ def _recommender_defaults(keywords: Mapping[str, Any]) -> dict[str, Any]:
     implied = {
         "slate_size": "rank_bias" in keywords or "examination" in keywords,
         "choice": "rank_bias" in keywords,
-        "intercept": _is(keywords.get("link"), "linear"),
+        "intercept": _is(keywords.get("link"), "linear") or "base_click_rate" in keywords,
     }
     chosen = {name: value for name, value in chosen.items() if not implied.get(name)}
     world = _probe_world({**keywords, **chosen}, chosen)
@@ -77,6 +80,7 @@ def _recommender_defaults(keywords: Mapping[str, Any]) -> dict[str, Any]:
 
 def _probe_world(keywords: dict[str, Any], chosen: Mapping[str, Any]) -> World:
     """The world with no more items than the table has, and a slate that is sure to fit."""
+    keywords |= {"base_click_rate": None}  # A shorter slate may be unable to reach it.
     keywords |= {"slate_size": 1} if "slate_size" in chosen else {}
     try:
         return make_world(**keywords)

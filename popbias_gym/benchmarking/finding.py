@@ -8,6 +8,8 @@ from popbias_gym.data.messages import joined
 from popbias_gym.reporting.formatting import decimals_for, format_number
 
 _NAMES_LISTED = 3
+# The classes of `item-thompson`, and of the baselines that are no recommenders either.
+_BANDIT, _BASELINES = "ItemThompsonRanker", ("PopularityRanker", "RandomRanker")
 
 
 def leading_metric(groups: list[Group]) -> str:
@@ -47,7 +49,11 @@ def decimals(groups: list[Group], metric: str) -> int:
 
 
 def finding(groups: list[Group]) -> str:
-    """A condition's result in a sentence or two."""
+    """A condition's result in a few sentences."""
+    return " ".join([_lead(groups), *_unbeaten_bandit(groups)])
+
+
+def _lead(groups: list[Group]) -> str:
     ranking = contenders(groups)
     if not ranking:
         return "No ranker has finished its runs."
@@ -90,6 +96,33 @@ def finding(groups: list[Group]) -> str:
     if close == [rival.ranker]:
         return f"{opening} The lead is not clear: {interval}."
     return f"{opening} The lead is not clear: {seeds}, {_names(close)} may be as good."
+
+
+def _unbeaten_bandit(groups: list[Group]) -> list[str]:
+    """What to say if knowing who the user is has bought no recommender anything."""
+    ranking = [group for group in ranked(groups) if group.paired and not group.is_oracle]
+    bandit = next((group for group in ranking if group.paired[0].kind == _BANDIT), None)
+    recommenders = list(filter(_is_recommender, ranking))
+    if bandit is None or not recommenders:
+        return []
+    gains = [group.minus(bandit, "welfare") for group in recommenders]
+    # One seed gives no interval, and the finding has said so already.
+    if any((gain.low if len(bandit.paired) > 1 else gain.mean) > 0 for gain in gains):
+        return []
+    found = [f"No recommender clearly beats {bandit.ranker}, a bandit that ignores the user."]
+    record = bandit.record
+    if "ratings" in record.inputs and record.settings.get("history") != "ratings":
+        found.append(
+            'To let them learn tastes from the file first, try history="ratings" '
+            "(--history ratings). That flatters them, as the same rows made the world's tastes."
+        )
+    return found
+
+
+def _is_recommender(group: Group) -> bool:
+    """Where ids are all that is seen of a user, a ranker need not declare that it reads them."""
+    run = group.paired[0]
+    return run.needs_ids or (run.observe == "ids" and run.kind not in (_BANDIT, *_BASELINES))
 
 
 def tally(conditions: list[list[Group]]) -> str:

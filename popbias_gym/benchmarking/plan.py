@@ -7,12 +7,21 @@ from pathlib import Path
 from typing import Any
 
 from popbias_gym import _checks
-from popbias_gym._files import PathLike
+from popbias_gym._files import PathLike, write_text
 from popbias_gym.benchmarking import tensorboard_events, tuning
 from popbias_gym.benchmarking.compatibility import assign_rankers
 from popbias_gym.benchmarking.conditions import conditions
+from popbias_gym.benchmarking.exported_tables import is_sweep
 from popbias_gym.benchmarking.folder import resuming
-from popbias_gym.benchmarking.folder.file_names import PLOTS, REPORT, TABLE, TRIALS, run_path
+from popbias_gym.benchmarking.folder.file_names import (
+    LATEX,
+    MARKDOWN,
+    PLOTS,
+    REPORT,
+    TABLE,
+    TRIALS,
+    run_path,
+)
 from popbias_gym.benchmarking.folder.manifest import Manifest, package_versions
 from popbias_gym.benchmarking.folder.replaying import ReplayCheck
 from popbias_gym.benchmarking.metrics.custom import Metric, checked_metrics
@@ -192,6 +201,9 @@ class Plan:
             write_csv(results.runs, folder / TABLE)
             if self.manifest.tuning:
                 write_csv(results.tuning, folder / TRIALS)
+            if is_sweep(results._conditions()):
+                write_text(folder / MARKDOWN, results.to_markdown())
+                write_text(folder / LATEX, results.to_latex())
             results.write_report(folder / REPORT, plots=folder / PLOTS, jobs=processes)
         return results
 

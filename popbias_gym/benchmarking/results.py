@@ -12,7 +12,7 @@ import pandas as pd
 
 from popbias_gym import _checks
 from popbias_gym._files import PathLike
-from popbias_gym.benchmarking import summary_table
+from popbias_gym.benchmarking import exported_tables
 from popbias_gym.benchmarking.finding import finding, leading_metric
 from popbias_gym.benchmarking.folder import resuming
 from popbias_gym.benchmarking.folder.manifest import Manifest
@@ -26,6 +26,7 @@ from popbias_gym.benchmarking.paired_runs import (
     remarks,
 )
 from popbias_gym.benchmarking.runs import Run
+from popbias_gym.benchmarking.sweep_notices import click_rate_notices
 from popbias_gym.benchmarking.trials import best_trial
 from popbias_gym.parallel.job_map import process_count, workers_importing
 from popbias_gym.reporting.intervals import interval_columns, mean_interval
@@ -197,12 +198,13 @@ class Results:
 
     @property
     def notices(self) -> list[str]:
-        """What to know before trusting the tables: failures, unfamiliar worlds, missing runs."""
+        """What to know before trusting the tables, such as failures and missing runs."""
         groups = self._groups()
         found = [f"{g.failure_notice}; {failure_line(g.failed[0])}" for g in groups if g.failed]
         found += [notice for group in groups for notice in group.metric_notices]
         found += filter(None, (n for g in groups for n in (g.tuning_notice, g.world_notice)))
         found += filter(None, dict.fromkeys(group.caveat_notice for group in groups))
+        found += click_rate_notices(groups)
         played, planned = len(list(self._each_run())), len(self._manifest.run_keys())
         if played < planned:
             found.append(
@@ -269,14 +271,17 @@ class Results:
     ) -> str:
         """The summary as a Markdown table for each scenario, with its notes.
 
+        A sweep gives one table of rankers × settings, unless `scenario` picks a single setting.
+
         Args:
-            metrics: The columns of `runs` to show; by default the report's.
+            metrics: The columns of `runs` to show. By default they are the report's, or for a
+                sweep the one that the report leads with.
             scenario: One label of `settings`, or several; by default all.
             rankers: The labels of those to show, in order; by default all.
-            all_intervals: Give every column its ± margin, and not only the first.
+            all_intervals: Give every metric its ± margin, and not only the first.
         """
-        tables = self._tables(metrics, scenario, rankers)
-        return "\n".join(summary_table.markdown(table, all_intervals) for table in tables)
+        sheets = self._sheets(metrics, scenario, rankers, all_intervals)
+        return "\n".join(map(exported_tables.markdown, sheets))
 
     def to_latex(
         self,
@@ -287,8 +292,8 @@ class Results:
         all_intervals: bool = False,
     ) -> str:
         """The tables of `to_markdown` as LaTeX, which needs the package `booktabs`."""
-        tables = self._tables(metrics, scenario, rankers)
-        return "\n".join(summary_table.latex(table, all_intervals) for table in tables)
+        sheets = self._sheets(metrics, scenario, rankers, all_intervals)
+        return "\n".join(map(exported_tables.latex, sheets))
 
     def write_report(self, path: PathLike, *, plots: PathLike | None = None, jobs: int = 1) -> None:
         """Write the findings, tables and plots as one self-contained HTML page.
@@ -330,13 +335,18 @@ class Results:
             raise ValueError(f"none of the rankers {names} played {scenario!r}; choose others")
         return [groups for groups in chosen if groups]
 
-    def _tables(
-        self, metrics: Labels | None, scenario: Labels | None, rankers: Labels | None
-    ) -> list[summary_table.Table]:
+    def _sheets(
+        self,
+        metrics: Labels | None,
+        scenario: Labels | None,
+        rankers: Labels | None,
+        all_intervals: bool,
+    ) -> list[exported_tables.Sheet]:
         names = None if metrics is None else _chosen("metric", metrics, self._metrics)
-        return [
-            summary_table.table(groups, names) for groups in self._conditions(scenario, rankers)
-        ]
+        conditions = self._conditions(scenario, rankers)
+        if exported_tables.is_sweep(conditions):
+            return [exported_tables.sweep_sheet(conditions, names, all_intervals)]
+        return [exported_tables.condition_sheet(one, names, all_intervals) for one in conditions]
 
     def _groups(self) -> list[Group]:
         return [group for groups in self._by_condition.values() for group in groups]

@@ -25,7 +25,7 @@ from popbias_gym.ranking.ranker import Ranker
 from popbias_gym.worlds.world import World
 
 # Format 3 added tuning, the metrics of `LATER_METRICS`, and the list of the user's own. Format 4
-# added the caveat, and the curves that a dynamics measures.
+# added the caveat, `kind`, `needs_ids`, and the curves that a dynamics measures.
 FORMAT_VERSION = 4
 
 Key = tuple[str, str, int]
@@ -80,6 +80,7 @@ class Run:
 
     Attributes:
         world: The world's fingerprint; `comparator` and `observe` are the world's too.
+        kind: The name of the ranker's class; `needs_ids` is its attribute.
         caveat: What limits the ranker in this run, if anything does: the end of a sentence that
             starts with its name.
         metrics: Each of `METRICS`, and then the dynamics' and the user's own, which `own_metrics`
@@ -100,6 +101,8 @@ class Run:
     world: str
     versions: dict[str, str]
     true_parameters: bool = False
+    kind: str = ""
+    needs_ids: bool = False
     note: str = ""
     caveat: str = ""
     trained_on: str | None = None
@@ -210,6 +213,7 @@ def play(job: Job) -> Run:
         with global_seeds(run.seed):
             ranker = new_ranker(job.make)
             run.true_parameters = bool(ranker.needs_world)
+            run.kind, run.needs_ids = type(ranker).__name__, bool(ranker.needs_ids)
             class_data = _class_data(ranker)
             episode = run_episode(ranker, job.world, run.seed, **job.play)
     except RankerError as error:

@@ -1,14 +1,15 @@
 """A condition's summary as text: for the terminal, the report, Markdown and LaTeX alike."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 from popbias_gym.benchmarking.finding import comparator_name, decimals, leading_metric
 from popbias_gym.benchmarking.metrics.columns import column
 from popbias_gym.benchmarking.paired_runs import Group, own_metrics
 from popbias_gym.data.messages import counted
-from popbias_gym.reporting.formatting import format_number, latex_text, markdown_text
+from popbias_gym.reporting.formatting import format_number
 from popbias_gym.reporting.intervals import Interval, mean_interval
 
 # By the metric that leads.
@@ -17,12 +18,15 @@ _USUAL_METRICS = {
     "welfare": ("welfare", "regret", "ndcg", "selections", "gini", "exposure_gini", "coverage"),
 }
 
+# A mean, and the margin of its interval, such as "± 1.5".
+Cell = tuple[str, str]
+
 
 class Row(NamedTuple):
-    """A ranker, and for each metric its mean and the margin of its interval, such as `± 1.5`."""
+    """A ranker, and a cell for each metric."""
 
     group: Group
-    cells: list[tuple[str, str]]
+    cells: list[Cell]
 
 
 class Table(NamedTuple):
@@ -38,12 +42,7 @@ class Table(NamedTuple):
 
     @property
     def notes(self) -> list[str]:
-        """Each note once, after the rankers that share it."""
-        rankers: dict[str, list[str]] = {}
-        for group, _ in self.rows:
-            if group.note:
-                rankers.setdefault(group.note, []).append(group.ranker)
-        return [f"{', '.join(names)}: {note}" for note, names in rankers.items()]
+        return shared_notes(group for group, _ in self.rows)
 
 
 def table(groups: list[Group], metrics: Sequence[str] | None = None) -> Table:
@@ -54,12 +53,16 @@ def table(groups: list[Group], metrics: Sequence[str] | None = None) -> Table:
         metrics = list(dict.fromkeys([*usual, *own_metrics(groups)]))
     places, rows = {metric: decimals(groups, metric) for metric in metrics}, []
     for group in groups:
-        cells = [with_margin(mean_interval(group.values(name)), places[name]) for name in metrics]
+        cells = [mean_cell(group, name, places[name]) for name in metrics]
         rows.append(Row(group, [("failed", ""), *cells[1:]] if group.failed else cells))
     return Table(caption(groups), metrics, rows)
 
 
-def with_margin(interval: Interval, decimals: int) -> tuple[str, str]:
+def mean_cell(group: Group, metric: str, decimals: int) -> Cell:
+    return with_margin(mean_interval(group.values(metric)), decimals)
+
+
+def with_margin(interval: Interval, decimals: int) -> Cell:
     """The mean, and the margin if there is one."""
     margin = interval.high - interval.mean
     text = "" if math.isnan(margin) else f"± {format_number(margin, decimals)}"
@@ -67,75 +70,33 @@ def with_margin(interval: Interval, decimals: int) -> tuple[str, str]:
 
 
 def caption(groups: list[Group]) -> str:
-    """`10 seeds of 10,000 rounds; 50 items, slates of 3`, and perhaps whom regret is against."""
-    settings = groups[0].record.settings
-    seeds = max(len(group.paired) for group in groups)
-    against = f"; regret against {comparator_name(groups)}" * (leading_metric(groups) != "regret")
-    if "dynamics" in settings:
-        against += f"; dynamics {settings['dynamics']}"
+    """`10 seeds of 10,000 rounds; 50 items, slates of 3`, and perhaps whom regret is against.
+
+    The groups may be of several conditions. It then leaves out what differs between those.
+    """
+
+    def shared(name: str, phrase: Callable[[Any], str]) -> list[str]:
+        first, *others = (group.record.settings.get(name) for group in groups)
+        return [phrase(first)] if first and all(one == first for one in others) else []
+
+    seeds = counted(max(len(group.paired) for group in groups), "seed")
+    sizes = shared("n_items", partial(counted, noun="item"))
+    sizes += shared("slate_size", "slates of {:,}".format)
+    parts = [
+        " of ".join([seeds, *shared("horizon", partial(counted, noun="round"))]),
+        ", ".join(sizes),
+        f"regret against {comparator_name(groups)}" * (leading_metric(groups) != "regret"),
+        *shared("dynamics", "dynamics {}".format),
+    ]
     if tuning := groups[0].tuning:
-        against += f"; tuned for welfare in {counted(tuning.trials, 'trial')}"
-    return (
-        f"{counted(seeds, 'seed')} of {counted(settings['horizon'], 'round')}; "
-        f"{counted(settings['n_items'], 'item')}, slates of {settings['slate_size']:,}{against}"
-    )
+        parts.append(f"tuned for welfare in {counted(tuning.trials, 'trial')}")
+    return "; ".join(filter(None, parts))
 
 
-def markdown(table: Table, all_intervals: bool) -> str:
-    """The caption, a pipe table, and a line for each ranker's note."""
-    header, *body = _grid(table, all_intervals, markdown_text, r"\*", " ".join)
-    widths = [max(4, *map(len, cells)) for cells in zip(header, *body, strict=True)]
-    rule = [":".ljust(widths[0], "-"), *(":".rjust(width, "-") for width in widths[1:])]
-    lines = [
-        "| " + " | ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]) + " |"
-        for name, *cells in (header, rule, *body)
-    ]
-    notes = [rf"\* {markdown_text(note)}" for note in table.notes]
-    return "\n\n".join([markdown_text(_full_caption(table)), "\n".join(lines), *notes]) + "\n"
-
-
-def latex(table: Table, all_intervals: bool) -> str:
-    """A `table` environment in the style of `booktabs`, with the notes in its caption."""
-
-    def cell(parts: Sequence[str]) -> str:
-        text = " ".join(parts)
-        if not text[-1].isdigit():
-            return "--" if text == "-" else text
-        return "${}$".format(text.replace(",", "{,}").replace("±", r"\pm"))
-
-    grid = _grid(table, all_intervals, latex_text, r"$^*$", cell)
-    header, *body = (" & ".join(cells) + r" \\" for cells in grid)
-    notes = [rf"$^*${latex_text(note)}" for note in table.notes]
-    text = " ".join([latex_text(_full_caption(table)), *notes]).replace("±", r"$\pm$")
-    lines = [
-        r"\begin{table}",
-        r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
-        rf"\caption{{{text}}}\smallskip",
-        rf"\begin{{tabular}}{{l{'r' * len(table.metrics)}}}",
-        *(r"\toprule", header, r"\midrule", *body, r"\bottomrule"),
-        r"\end{tabular}",
-        r"\end{table}",
-    ]
-    return "\n".join(lines) + "\n"
-
-
-def _grid(
-    table: Table,
-    all_intervals: bool,
-    literal: Callable[[str], str],
-    star: str,
-    cell: Callable[[Sequence[str]], str],
-) -> list[list[str]]:
-    grid = [["Ranker", *map(literal, table.headings)]]
-    for group, cells in table.rows:
-        numbers = [
-            cell((mean, margin) if margin and (all_intervals or not index) else (mean,))
-            for index, (mean, margin) in enumerate(cells)
-        ]
-        grid.append([literal(group.ranker) + star * bool(group.note), *numbers])
-    return grid
-
-
-def _full_caption(table: Table) -> str:
-    condition = table.rows[0].group.condition
-    return f"Results on {condition}: {table.caption}. Means over seeds; ± gives a 95% interval."
+def shared_notes(groups: Iterable[Group]) -> list[str]:
+    """Each note once, after the rankers that share it."""
+    rankers: dict[str, dict[str, None]] = {}
+    for group in groups:
+        if group.note:
+            rankers.setdefault(group.note, {})[group.ranker] = None
+    return [f"{', '.join(names)}: {note}" for note, names in rankers.items()]

@@ -35,6 +35,7 @@ _OBSERVE = (
     "recommenders, and prints the defaults that it chooses."
 )
 _EXAMINATION = "The chance that each position is looked at, for --choice position."
+_BASE_CLICK_RATE = "Sets the intercept, so that random slates get this click rate at the ceilings."
 _HISTORY = "What users did before round 1: random, ratings or none."
 _DYNAMICS = f"What changes over time: {', '.join(BUILT_IN)}, or your own file.py:Class."
 _SET = "Any other env keyword, or dynamics.ARGUMENT; may be repeated."
@@ -43,7 +44,7 @@ _OUT = (
     "Folder for the results; the same command resumes there.  "
     "[default: one under results/ for each distinct benchmark]"
 )
-_VERIFY = "Before resuming, check that one stored run of each ranker repeats."
+_VERIFY = "Before resuming, check that some stored runs of each ranker and setting repeat."
 
 _compare, _world = section("What to compare"), section("The world")
 _rules, _running = section("Its rules (by default, the scenario's own)"), section("Running")
@@ -73,6 +74,7 @@ def benchmark(
     choice: Annotated[str | None, _rules("MODEL", "softmax, position or cascade.")] = None,
     examination: Annotated[str | None, _rules("P,P,...", _EXAMINATION)] = None,
     intercept: Annotated[float | None, _rules("X", "Lower makes selections rarer.")] = None,
+    base_click_rate: Annotated[float | None, _rules("P", _BASE_CLICK_RATE)] = None,
     repeats: Annotated[
         bool | None, _rules(None, "Whether a user can select an item again.")
     ] = None,

@@ -2,11 +2,13 @@
 
 from pathlib import Path
 
+from popbias_gym.benchmarking.exported_tables import is_sweep, sweep_sheet, text_grid
 from popbias_gym.benchmarking.finding import finding
-from popbias_gym.benchmarking.folder.file_names import REPORT, TABLE, TRIALS
+from popbias_gym.benchmarking.folder.file_names import LATEX, MARKDOWN, REPORT, TABLE, TRIALS
 from popbias_gym.benchmarking.paired_runs import Group, failure_line
 from popbias_gym.benchmarking.results import Results
 from popbias_gym.benchmarking.summary_table import table
+from popbias_gym.benchmarking.sweep_notices import click_rate_notices
 from popbias_gym.benchmarking.trials import best_trial, settings_text
 from popbias_gym.cli.console import print_table, say
 
@@ -15,13 +17,23 @@ _FAILURES_SHOWN = 10
 
 def print_summary(results: Results, folder: Path) -> None:
     """A table for each scenario, where the files are, and then whatever went wrong."""
-    for groups in results._by_condition.values():
+    conditions = results._conditions()
+    for groups in conditions:
         _print_table(groups)
+    if is_sweep(conditions):
+        sheet = sweep_sheet(conditions)
+        headings, *rows = text_grid(sheet)
+        say(f"\n{sheet.caption}")
+        print_table(headings, rows)
     say(f"\nReport: {folder / REPORT}\nRuns:   {folder / TABLE}")
+    if is_sweep(conditions):
+        say(f"Table:  {folder / MARKDOWN} and {folder / LATEX}")
     if len(results.tuning):
         say(f"Trials: {folder / TRIALS}")
     for group in results._groups():
         _print_problems(group)
+    for notice in click_rate_notices(results._groups()):
+        say(f"Warning: {notice}", error=True)
 
 
 def _print_table(groups: list[Group]) -> None:
@@ -42,7 +54,7 @@ def _print_table(groups: list[Group]) -> None:
 
 
 def _print_problems(group: Group) -> None:
-    for warning in filter(None, (group.tuning_notice, group.world_notice)):
+    for warning in filter(None, (group.tuning_notice, group.world_notice, group.caveat_notice)):
         say(f"Warning: {warning}", error=True)
     if heading := group.failure_notice:
         lines = [failure_line(run) for run in group.failed[:_FAILURES_SHOWN]]

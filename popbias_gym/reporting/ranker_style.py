@@ -25,6 +25,7 @@ _BUILT_IN = {
     "pd": ("#8855DD", "P"),
     "mf-qp": ("#CC3311", "o"),
     "mf-bayes": ("#DD1188", "<"),
+    "item-thompson": ("#AA8800", "p"),
     "myopic": ("#444444", ">"),
     "click-myopic": ("#775555", "h"),
     "planner": ("#004455", "d"),

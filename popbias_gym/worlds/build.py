@@ -16,6 +16,7 @@ from popbias_gym._files import PathLike
 from popbias_gym.data.messages import DataWarning, counted, how_to_set
 from popbias_gym.model.choice import CHOICE_MODELS
 from popbias_gym.worlds import designed, returning
+from popbias_gym.worlds.base_click_rate import intercept_for
 from popbias_gym.worlds.increments import Increments
 from popbias_gym.worlds.rules import RULES, usual_examination
 from popbias_gym.worlds.scenarios import RECIPES, SCENARIOS, synthetic_world, unidentifiable_world
@@ -46,6 +47,9 @@ _INCREMENT_KEYWORDS = {
     "increment_schedule": "schedule",
     "popularity_growth": "growth",
 }
+_POPULARITY_RULES = ("popularity_utility", "popularity_half_life")
+# These cannot take effect while `popularity_cap` is 0.
+NEEDS_POPULARITY = (*_INCREMENT_KEYWORDS, *_POPULARITY_RULES)
 KEYWORDS = tuple(
     dict.fromkeys(
         [
@@ -54,6 +58,7 @@ KEYWORDS = tuple(
             *_WORLD_KEYWORDS,
             *_INCREMENT_KEYWORDS,
             "n_users",
+            "base_click_rate",
             *RULES,
         ]
     )
@@ -160,6 +165,9 @@ def _override(
 ) -> World:
     """Apply the keywords that are left, on top of a scenario's own `rules`."""
     asked = _take(given, (*_WORLD_KEYWORDS, *RULES))
+    click_rate = given.pop("base_click_rate", None)
+    if click_rate is not None and "intercept" in asked:
+        raise ValueError("base_click_rate sets the intercept, which is given too; drop one of them")
     changes = _with_what_follows(world, {**(rules or {}), **asked}, given.pop("slate_size", None))
     if "n_users" in given:
         if not isinstance(world.users, SyntheticUsers):
@@ -186,12 +194,13 @@ def _override(
 
     if given:
         raise ValueError(f"{', '.join(given)} cannot take effect with {source}; drop it")
-    on_popularity = ("popularity_utility", "popularity_half_life")
-    idle = [*growth, *(name for name in on_popularity if name in asked and getattr(world, name))]
+    idle = [*growth, *(key for key in _POPULARITY_RULES if key in asked and getattr(world, key))]
     if idle and not world.phi.any():
         raise ValueError(f"{idle[0]} cannot take effect while popularity_cap is 0; raise the cap")
     if "skill_selections" in changes and not world.skill_gain:
         raise ValueError("skill_selections cannot take effect while skill_gain is 0; set that too")
+    if click_rate is not None:
+        world = replace(world, intercept=intercept_for(world, click_rate))
     return world
 
 

@@ -95,6 +95,13 @@ class Users(Frozen, ABC):
         self.loader(none, batch)(batch)
         return batch.quality_features, batch.popularity_features
 
+    def representative_ids(self, count: int) -> IntArray:
+        """`UserBatch.ids` of about `count` users. If there are fewer, each comes as often."""
+        if self.count is None or self.count > count:
+            return self._sampled_ids(count, 0)
+        members = np.tile(np.arange(self.count), count // self.count)
+        return np.column_stack([np.full(len(members), self._key), members])
+
     def _sampled_ids(self, count: int, seed: int) -> IntArray:
         """`UserBatch.ids` for the first rounds of the episode whose key is `seed`."""
         clocks = np.column_stack([np.full(count, seed, np.int64), np.arange(count)])

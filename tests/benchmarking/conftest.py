@@ -6,6 +6,8 @@ from popbias_gym.benchmarking.folder.manifest import ConditionRecord, Manifest
 from popbias_gym.benchmarking.metrics.columns import METRICS
 from popbias_gym.benchmarking.runs import Run
 
+KINDS = {"bandit": "ItemThompsonRanker", "popularity": "PopularityRanker"}
+
 
 @pytest.fixture(scope="session")
 def results_of():
@@ -16,6 +18,7 @@ def results_of():
 
     def run(ranker, seed, regret, world):
         made = Run("made-up", ranker, seed, "", {}, true_parameters=ranker == "quality", **world)
+        made.kind, made.needs_ids = KINDS.get(ranker, ""), ranker == "mf"
         if regret is None:
             made.failure = {"round": 1, "error": "Oops", "location": "", "traceback": ""}
             return made

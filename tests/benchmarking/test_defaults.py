@@ -10,7 +10,7 @@ from popbias_gym.benchmarking.compatibility import assign_rankers
 from popbias_gym.benchmarking.conditions import conditions
 
 ON_FEATURES = ["dynamic-qp", "qp", "greedy", "oblivious", "popularity", "random", "quality"]
-ON_IDS = ["mf-qp", "mf", "mf-ips", "ease", "pd", "popularity", "random", "myopic"]
+ON_IDS = ["mf-qp", "mf", "mf-ips", "ease", "pd", "item-thompson", "popularity", "random", "myopic"]
 
 
 def ratings(n_users, n_items):
@@ -28,6 +28,20 @@ def test_each_scenario_gets_the_rankers_that_suit_it():
     assert playing["paper"] == ON_FEATURES
     assert playing["returning"] == ON_IDS
     assert playing["trending"] == ["planning-qp", *ON_FEATURES, "myopic", "planner"]
+
+
+@pytest.mark.parametrize(
+    ("scenario", "oracles"),
+    [
+        ("ecosystem", {"planner", "myopic"}),
+        ("fatigue", {"planner", "myopic"}),
+        ("retention", {"myopic", "click-myopic"}),
+    ],
+)
+def test_a_designed_task_gets_the_oracles_with_and_without_its_skill(scenario, oracles):
+    playing = assign_rankers(None, conditions({"scenario": scenario}, {}))[1][scenario]
+    assert oracles <= set(playing)
+    assert ("item-thompson" in playing) == make_world(scenario).shows_ids
 
 
 def test_scenarios_with_different_rankers_are_stored_and_reported(monkeypatch, tmp_path):
@@ -84,6 +98,7 @@ def test_ratings_with_ids_get_the_recommenders_loop_and_say_so():
         ({"examination": [1, 1, 1, 0.5]}, {"slate_size": 4, "choice": "position"}),
         ({"candidates": 2}, {"slate_size": 1}),
         ({"link": "linear"}, {"intercept": None}),
+        ({"base_click_rate": 0.3}, {"intercept": None, "base_click_rate": 0.3}),
         ({"observe": "both"}, {"choice": None, "horizon": 10_000, "tastes": "behaviour"}),
         (
             {"observe": None, "grid": {"observe": ["ids", "features"]}},

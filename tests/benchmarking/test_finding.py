@@ -1,4 +1,9 @@
+import numpy as np
+import pandas as pd
 import pytest
+
+from agents import ItemThompsonRanker
+from popbias_gym import Recommender, Results, benchmark
 
 # With two degrees of freedom t is 4.303, so gaps of 9, 10 and 11 give 10 ± 2.484.
 CASES = [
@@ -45,3 +50,43 @@ def test_welfare_leads_with_ids_or_against_myopic(results_of, world, comparator)
     assert f"regret against the {comparator} ranker" in caption
     assert header.split("|")[2].strip() == "Welfare"
     assert results.plot().axes[0].get_ylabel() == "Welfare"
+
+
+@pytest.mark.parametrize(
+    ("others", "observe", "is_said"),
+    [
+        ({"mf": [60, 60, 60]}, "ids", True),
+        ({"mf": [20, 45, 60]}, "ids", True),
+        ({"mf": [39, 40, 41]}, "ids", False),
+        ({"mf": [60]}, "ids", True),
+        ({"mf": [40]}, "ids", False),
+        ({"mf": [60, 60, 60], "mine": [39, 40, 41]}, "ids", False),
+        ({"mf": [60, 60, 60], "qp": [39, 40, 41]}, "both", True),
+        ({"mf": [60, 60, 60], "popularity": [9, 9, 9], "quality": [0, 0, 0]}, "ids", True),
+        ({"popularity": [60, 60, 60], "mf": [1, None, 1]}, "ids", False),
+    ],
+)
+def test_it_says_when_no_recommender_clearly_beats_the_bandit(results_of, others, observe, is_said):
+    results = results_of({"bandit": [50] * len(others["mf"]), **others}, observe=observe)
+    finding = results.findings["made-up"]
+    assert ("No recommender clearly beats bandit, a bandit that ignores" in finding) == is_said
+    assert "history" not in finding
+
+
+@pytest.mark.parametrize("history", ["random", "ratings"])
+def test_it_suggests_a_warm_start_where_there_are_ratings_unused(history, tmp_path, monkeypatch):
+    class Idle(Recommender):
+        def fit(self, log):
+            pass
+
+        def score(self, user):
+            return np.zeros(self.problem.n_items)
+
+    monkeypatch.setattr(Results, "write_report", lambda *_, **__: None)
+    user, item = np.nonzero(np.random.default_rng(0).random((30, 12)) < 0.5)
+    table = pd.DataFrame({"user": user, "item": item, "rating": 1 + (user + item) % 5})
+    options = {"observe": "ids", "history": history, "horizon": 5, "seeds": 2, "progress": False}
+    benchmark({"ts": ItemThompsonRanker, "idle": Idle}, ratings=table, out=tmp_path, **options)
+    [finding] = Results.load(tmp_path).findings.values()
+    assert "No recommender clearly beats ts" in finding
+    assert ('try history="ratings"' in finding) == (history == "random")

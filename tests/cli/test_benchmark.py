@@ -41,6 +41,16 @@ def popbias(tmp_path, monkeypatch):
     return run
 
 
+def test_a_sweep_prints_and_writes_one_table_and_warns_of_the_click_rate(popbias):
+    sweep = "--scenario confounded --rankers popularity --sweep popularity_cap=0,4 --horizon 300"
+    result = popbias(f"{sweep} --out out")
+    assert re.search(r"Ranker / popularity_cap +0 +4\n", result.stdout)
+    assert "popularity_cap also moves the click rate" in result.stderr
+    assert Path("out/sweep.md").read_text("utf-8") == Results.load("out").to_markdown()
+    assert Path("out/sweep.tex").read_text("utf-8") == Results.load("out").to_latex()
+    assert "Warning" not in popbias(f"{sweep} --base-click-rate 0.3").stderr
+
+
 def test_the_command_prints_and_stores_what_python_returns(popbias):
     result = popbias(
         "--scenario confounded --rankers quality,mine.py:Mine --first-seed 7 --world-seed 3 "

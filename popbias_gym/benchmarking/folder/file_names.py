@@ -9,6 +9,7 @@ from pathlib import Path
 
 MANIFEST, RUNS, TABLE, REPORT, PLOTS = "benchmark.json", "runs", "runs.csv", "report.html", "plots"
 TRIALS, LOCK, LEASE = "tuning.csv", ".lock", ".lease"
+MARKDOWN, LATEX = "sweep.md", "sweep.tex"
 
 _MAX_CHARACTERS = 60
 # File systems take 255, and a name may get a suffix.

@@ -4,6 +4,8 @@ import subprocess
 import pytest
 from markdown_it import MarkdownIt
 
+from popbias_gym import Ranker, sweep
+
 AWKWARD = [
     r"a_b & 50% #1 $x^2$ {y} ~ \relax",
     "[x](y) <b>z</b> | *w* `v` &amp;",
@@ -86,3 +88,50 @@ def test_latex_compiles(results_of, tmp_path):
 def test_unknown_names_are_refused(results_of, options, message):
     with pytest.raises(ValueError, match=message):
         results_of(REGRETS).to_latex(**options)
+
+
+class Fussy(Ranker):
+    def rank(self, context):
+        return [0, 1, 9]
+
+
+def swept(grid, rankers=("random", "quality"), **options):
+    options = {"scenario": "confounded", "seeds": 2, "horizon": 10, "progress": False} | options
+    return sweep(rankers, grid, **options)
+
+
+def cells(markdown):
+    lines = [line for line in markdown.splitlines() if line.startswith("|")]
+    return [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines[:1] + lines[2:]]
+
+
+def test_a_sweep_is_one_table_of_rankers_by_settings():
+    with pytest.warns(UserWarning, match="'Fussy' failed"):
+        results = swept({"n_items": [5, 10]}, ["random", "quality", Fussy])
+    random = results.summary.query("ranker == 'random'")
+    means = [
+        f"{row.regret:.1f} ± {row.regret_high - row.regret:.1f}" for row in random.itertuples()
+    ]
+    text = results.to_markdown()
+    assert text.startswith(
+        r"Regret on confounded, by ranker and n\_items: 2 seeds of 10 rounds; sl"
+    )
+    header, *rows, fussy = cells(text)
+    assert header == [r"Ranker / n\_items", "5", "10"]
+    assert rows == [["random", *means], [r"quality\*", "0.0 ± 0.0", "0.0 ± 0.0"]]
+    assert fussy[1] == "failed" != fussy[2]
+    assert text.endswith("\\* quality: Given the true parameters.\n")
+    assert results.to_latex().count("\\begin{tabular}{lrr}") == 1
+    assert "quality$^*$ & $0.0 \\pm 0.0$ & $0.0 \\pm 0.0$ \\\\" in results.to_latex()
+    assert cells(results.to_markdown(scenario="confounded, n_items=5"))[0][1] == "Regret"
+
+
+def test_a_sweeps_metrics_are_blocks_and_many_settings_take_the_rows():
+    results = swept(
+        {"horizon": [4, 5], "n_items": [5, 6]}, scenario="paper,confounded", horizon=None
+    )
+    header, *rows = cells(results.to_markdown(["regret", "gini"]))
+    assert header == ["Metric", r"scenario, horizon, n\_items / Ranker", "random", r"quality\*"]
+    assert [row[0] for row in rows] == ["Regret", *[""] * 7, "Gini", *[""] * 7]
+    assert rows[-1][1:3] == ["confounded, 5, 6", f"{results.summary.gini.iloc[-2]:.3f}"]
+    assert "{llrr}" in results.to_latex(["regret", "gini"])
