@@ -225,18 +225,20 @@ CHOOSE: dict = {Softmax: softmax, PositionBased: position_based, Cascade: cascad
 def grow_popularity(model: Dynamics, items: list[int], draws: FloatArray) -> None:
     """Count a round's selections, and add its increments α to the sum in Assumption 2."""
     increments, decay = model.world.increments, model.world.decay
-    before, gained = model.recent_selections, np.zeros(len(model.selection_counts))
+    before, selected = model.recent_selections, np.zeros(len(model.selection_counts))
     for item in items:
         model.selection_counts[item] += 1
-        gained[item] = 1
-    model.recent_selections = (decay * before if decay < 1 else before) + gained
+        selected[item] = 1
+    model.recent_selections = (decay * before if decay < 1 else before) + selected
+    gained = selected
     if increments.growth == "log":
         gained = np.log1p(model.recent_selections) - decay * np.log1p(before)
     alpha = increments.own * gained  # By default: the selected item gains its α, and no other.
     if not increments.follow_from_counts:
-        spillover = np.broadcast_to(increments.spillover, (len(alpha), len(alpha)))[items]
-        spillover[range(len(items)), items] = 0
-        alpha += spillover.sum(0) + increments.outside
+        # A single number goes to every item but the selected one. A table's diagonal is 0.
+        spills = increments.spillover
+        others = spills[items].sum(0) if spills.ndim else spills * (len(items) - selected)
+        alpha += others + increments.outside
         alpha *= increments.schedule[min(model.round, len(increments.schedule) - 1)]
         if increments.noise:
             alpha *= 1 + increments.noise * (2 * draws - 1)

@@ -39,7 +39,8 @@ class Creators(Dynamics):
 
     def after_round(self, user: User, slate: IntArray, selected: FlagArray) -> None:
         super().after_round(user, slate, selected)
-        np.add.at(self.audience, self.creator[slate[selected]], 1)
+        for item in slate[selected].tolist():
+            self.audience[self.creator[item]] += 1
         if (self.round + 1) % self.period == 0:
             self.active &= self.audience >= self.min_selections
             self.audience[:] = 0

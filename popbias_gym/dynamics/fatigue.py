@@ -48,14 +48,14 @@ class Fatigue(Dynamics):
         self.wear, self.tired_for = np.zeros((2, self.world.n_users or 0, self.n_topics))
 
     def quality(self, user: User) -> FloatArray:
-        return np.where(self.tired_for[user.id, self.topic] > 0, -1.0, super().quality(user))
+        return np.where(self.tired_for[user.id][self.topic] > 0, -1.0, super().quality(user))
 
     def after_round(self, user: User, slate: IntArray, selected: FlagArray) -> None:
         super().after_round(user, slate, selected)
         wear, tired_for = self.wear[user.id], self.tired_for[user.id]
         wear *= 0.5 ** (1 / self.half_life)
         tired_for -= tired_for > 0
-        for item in slate[selected]:
+        for item in slate[selected].tolist():
             topic = self.topic[item]
             wear[topic] += 1 + self.overexposure * self.popularity(user)[item]
             if wear[topic] >= self.limit:
@@ -63,8 +63,8 @@ class Fatigue(Dynamics):
 
     def extra_observations(self, user: User) -> dict[str, ArrayLike]:
         return super().extra_observations(user) | {
-            "wear": self.wear[user.id, self.topic] / self.limit,
-            "tiredness": self.tired_for[user.id, self.topic] / self.rest,
+            "wear": self.wear[user.id][self.topic] / self.limit,
+            "tiredness": self.tired_for[user.id][self.topic] / self.rest,
         }
 
     def measurements(self) -> dict[str, float]:

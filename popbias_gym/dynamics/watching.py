@@ -111,12 +111,14 @@ def _fill(rows: Mapping[str, FeatureArray], result: Any) -> None:
             raise ValueError(
                 f"returned shape {values.shape} for {key!r}, but {row.shape} before; keep its shape"
             )
-        if values.dtype.kind != "b" and not np.abs(values).max() <= MAX_MAGNITUDE:
-            bad = values[~(np.abs(values) <= MAX_MAGNITUDE)][0]
-            raise ValueError(
-                f"returned {str(bad).replace('nan', 'NaN')} in {key!r}; return finite numbers "
-                f"within ±{MAX_MAGNITUDE:g}"
-            )
+        flat = values.ravel()
+        # The sum of squares is the quickest test that rules out every fault at once.
+        if flat.dtype != np.float64 or not flat.dot(flat) <= MAX_MAGNITUDE**2:
+            for bad in flat[~(np.abs(flat) <= MAX_MAGNITUDE)]:
+                raise ValueError(
+                    f"returned {str(bad).replace('nan', 'NaN')} in {key!r}; return finite numbers "
+                    f"within ±{MAX_MAGNITUDE:g}"
+                )
         row[:] = values
 
 

@@ -125,7 +125,7 @@ def test_released_dynamics_keep_their_trajectories_spaces_and_info(name, fixture
 def test_each_measures_something_that_changes(name):
     world = make_world("confounded", n_users=5, n_items=20, horizon=60)
     harsh = {**RELEASED, "ecosystem": Ecosystem(4, 10, 2), "fatigue": Fatigue(limit=1)}
-    harsh["retention"] = Retention(goodwill=0.1)
+    harsh["retention"] = Retention(goodwill=0, rate=1)
     episode = run_episode(RandomRanker(), world, 0, dynamics=harsh.get(name, name))
     assert episode.measurements
     assert all(np.ptp(curve) for curve in episode.measurements.values())
