@@ -36,7 +36,7 @@ class MostClicks(popbias_gym.Ranker):
 
 def measure(world_seed: int, steps: int, episodes: int, horizon: int) -> pd.DataFrame:
     """Train each agent in one world, and judge it on episodes that training never met."""
-    world = {"scenario": "confounded", "world_seed": world_seed}
+    world: dict[str, Any] = {"scenario": "confounded", "world_seed": world_seed}
     rankers: dict[str, Any] = {}
     cpu_seconds, wall_seconds = {}, {}
     for name, (policy, reward) in AGENTS.items():

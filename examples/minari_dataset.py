@@ -15,7 +15,7 @@ import numpy as np
 
 from agents import MyopicRanker, PlannerRanker, PopularityRanker, RandomRanker
 
-RANKERS = {
+RANKERS: dict = {
     "random": RandomRanker,
     "popularity": PopularityRanker,
     "myopic": MyopicRanker,
@@ -23,7 +23,7 @@ RANKERS = {
 }
 
 
-def record(name: str, dataset_id: str, episodes: int, **keywords: int) -> None:
+def record(name: str, dataset_id: str, episodes: int, **keywords) -> None:
     """Every ranker meets the same users and the same items."""
     env = gym.make("popbias_gym:PopularityBias-v0", scenario="trending", **keywords)
     ranker, collector = RANKERS[name](env), minari.DataCollector(env, record_infos=True)

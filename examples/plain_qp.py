@@ -71,5 +71,5 @@ class PlainQP(popbias_gym.Ranker):
 
 
 if __name__ == "__main__":
-    small = {"scenario": "confounded", "n_items": 10, "n_features": 3, "horizon": 1_500}
+    small: dict = {"scenario": "confounded", "n_items": 10, "n_features": 3, "horizon": 1_500}
     print(popbias_gym.benchmark([PlainQP, "qp", "random"], seeds=3, **small))

@@ -16,10 +16,12 @@ from tianshou.utils.net.common import Net
 
 from popbias_gym.envs.wrappers import DiscreteSlates, FloatBoxes, ScaledCounts
 
+N_ITEMS = 6
+
 
 def make_env() -> gym.Env:
     """Tianshou's stock networks take one flat vector, and DQN a numbered action."""
-    sizes = {"n_items": 6, "slate_size": 1, "n_features": 2, "horizon": 200}
+    sizes: dict = {"n_items": N_ITEMS, "slate_size": 1, "n_features": 2, "horizon": 200}
     env = gym.make("popbias_gym:PopularityBias-v0", scenario="confounded", **sizes)
     return gym.wrappers.FlattenObservation(FloatBoxes(ScaledCounts(DiscreteSlates(env))))
 
@@ -30,9 +32,7 @@ env, envs, judges = make_env(), DummyVectorEnv([make_env] * 4), DummyVectorEnv([
 envs.seed(0)
 judges.seed(1000)
 
-network = Net(
-    state_shape=env.observation_space.shape, action_shape=env.action_space.n, hidden_sizes=[64]
-)
+network = Net(state_shape=env.observation_space.shape, action_shape=N_ITEMS, hidden_sizes=[64])
 policy = DiscreteQLearningPolicy(model=network, action_space=env.action_space, eps_training=0.3)
 dqn = DQN(policy=policy, optim=AdamOptimizerFactory(lr=3e-3), gamma=0.0)
 judge = Collector(dqn, judges)

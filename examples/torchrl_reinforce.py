@@ -13,7 +13,7 @@ from popbias_gym.envs.wrappers import FloatBoxes, ScoreActions
 
 N_ITEMS, N_FEATURES, HORIZON = 20, 4, 200
 
-sizes = {"n_items": N_ITEMS, "n_features": N_FEATURES, "horizon": HORIZON}
+sizes: dict = {"n_items": N_ITEMS, "n_features": N_FEATURES, "horizon": HORIZON}
 env = gym.make("popbias_gym:PopularityBias-v0", scenario="confounded", **sizes)
 env = GymWrapper(FloatBoxes(ScoreActions(env)))
 env.set_info_dict_reader(default_info_dict_reader(["regret"]))

@@ -22,8 +22,8 @@ def train(scenario: str, steps: int = STEPS, seed: int = 0, logs: Path | None = 
     """SlatePlanner, trained behind Beliefs with a new world in each episode."""
     torch.set_num_threads(1)  # The networks are too small to gain from more.
     envs = PopularityBiasVecEnv(N_ENVS, scenario=scenario, horizon=HORIZON, resample_world=True)
-    envs = Beliefs(VecMonitor(envs), bonus=BONUS)  # So logged returns leave out the bonus.
-    model = SlatePlanner(envs, seed=seed, tensorboard_log=str(logs) if logs else None)
+    beliefs = Beliefs(VecMonitor(envs), bonus=BONUS)  # So logged returns leave out the bonus.
+    model = SlatePlanner(beliefs, seed=seed, tensorboard_log=str(logs) if logs else None)
     return model.learn(steps, callback=WelfareCallback(), progress_bar=bool(logs))
 
 

@@ -45,7 +45,7 @@ THEIR_TRAINING = {
 }
 # A sixth of the steps, at six times the learning rate.
 QUICK_TRAINING = {**THEIR_TRAINING, "epochs": 5, "batches": 25, "learning_rate": 0.006}
-OUR_SETTINGS = {
+OUR_SETTINGS: dict = {
     "factors": 8,
     "exploration": 1.7,
     "tail_lift": 0.42,
@@ -80,6 +80,7 @@ def rankers(training: dict, refit_every: int | None = None) -> dict:
 
 def liked_selections(likes: np.ndarray, run: popbias_gym.RunLog) -> np.ndarray:
     """Each item's selections by users who like it, the random start aside."""
+    assert run.user is not None  # Users have ids in this world.
     wanted = run.selected & likes[run.user[:, None], run.slate]
     return np.bincount(run.slate[wanted], minlength=likes.shape[1])
 
@@ -106,7 +107,7 @@ def run_experiment(
         horizon=horizon,
         **(SWAY if swayed else {}),
     )
-    metrics = {
+    metrics: dict = {
         "liked": lambda run: liked_selections(likes, run).sum(),
         "audience_gini": partial(audience_gini, likes),
     }

@@ -22,8 +22,15 @@ def definition(name: str) -> ModuleType:
     return import_module(f"{__package__}.{name}")
 
 
+def stored_path(name: str) -> Path:
+    """Beside the table's module, unless that names another place as `STORED`."""
+    return getattr(definition(name), "STORED", FOLDER / f"{name}.csv")
+
+
 def stored_rows(name: str) -> pd.DataFrame:
-    return pd.read_csv(FOLDER / f"{name}.csv")
+    """From its CSV file, unless the table's module has a function `rows` that makes them."""
+    made = getattr(definition(name), "rows", None)
+    return made() if made else pd.read_csv(stored_path(name))
 
 
 def markers(text: str) -> list[str]:

@@ -5,7 +5,7 @@ import itertools
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from popbias_gym.benchmarking.folder.manifest import ConditionRecord
 from popbias_gym.dynamics.arguments import PREFIX, is_argument
 from popbias_gym.dynamics.factory import dynamics_factory, dynamics_of
 from popbias_gym.envs.env import ENV_KEYWORDS, reward_of
+from popbias_gym.envs.keywords import DuplicateRule
 from popbias_gym.worlds.build import NEEDS_POPULARITY, make_world
 from popbias_gym.worlds.identifiability import identifiability
 from popbias_gym.worlds.scenarios import SCENARIOS
@@ -56,7 +57,7 @@ class Condition:
         world = self._drawn_world(0)
         self.play = {
             "reward": reward_of(world, reward),
-            "on_duplicate": _checks.one_of("on_duplicate", on_duplicate, ("repair", "raise")),
+            "on_duplicate": _checks.one_of("on_duplicate", on_duplicate, get_args(DuplicateRule)),
         }
         self.dynamics = dynamics_of(world, given, arguments)
         self._arguments = {PREFIX + name: value for name, value in arguments.items()}
@@ -110,7 +111,8 @@ class Condition:
         )
 
     def _drawn_world(self, seed: int) -> World:
-        return make_world(**self._keywords | ({} if self._is_fixed else {"world_seed": seed}))
+        keywords: dict[str, Any] = {} if self._is_fixed else {"world_seed": seed}
+        return make_world(**self._keywords, **keywords)
 
     def _adapted(self, world: World) -> World:
         comparator = self._keywords.get("comparator")

@@ -1,38 +1,47 @@
 """`PopularityBias-v0`."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack, get_args
 
 import gymnasium as gym
 
 from popbias_gym import _checks
 from popbias_gym._checks import FlagArray
+from popbias_gym._keywords import declared, lists_keywords
 from popbias_gym.dynamics.base import Dynamics
 from popbias_gym.dynamics.factory import Overrides, dynamics_of
 from popbias_gym.envs import origin, rendering
 from popbias_gym.envs.compiled_simulator import CompiledSimulator
+from popbias_gym.envs.keywords import (
+    DuplicateRule,
+    EnvWorldKeywords,
+    GivenDynamics,
+    OnDuplicate,
+    RenderMode,
+    RenderModeName,
+    ResampleWorld,
+    Reward,
+    ScenarioOrConfig,
+)
 from popbias_gym.envs.numpy_simulator import NumpySimulator, extra_shapes
 from popbias_gym.envs.observation import Observation, Observer, observation_space
 from popbias_gym.envs.simulator import Simulator, Truth
 from popbias_gym.envs.spec import SpecAttribute
 from popbias_gym.model.dynamics import CLICKS, EXPECTED_UTILITY, UTILITY
-from popbias_gym.worlds.build import KEYWORDS, MAX_SEED, make_world
+from popbias_gym.worlds.build import MAX_SEED, make_world
 from popbias_gym.worlds.history import History
 from popbias_gym.worlds.problem import Problem
 from popbias_gym.worlds.world import World
 
 # Each reward, with its column among a round's outcomes.
 REWARDS = {"utility": UTILITY, "expected_utility": EXPECTED_UTILITY, "click": CLICKS}
-ENV_KEYWORDS = (
-    *("scenario", "ratings", "world", "world_seed", "resample_world"),
-    *("reward", "on_duplicate", "render_mode", "dynamics", *KEYWORDS),
-)
 
 
 class UnknownKeywordError(TypeError, ValueError):
     """A keyword that the env does not take. TorchRL retries without it, if worded as Python's."""
 
 
+@lists_keywords()
 class PopularityBiasEnv(gym.Env[Observation, Any]):
     """Users arrive one by one and select from a slate by quality, popularity and position.
 
@@ -40,35 +49,26 @@ class PopularityBiasEnv(gym.Env[Observation, Any]):
     item's selections so far, and the next user's features. `info["regret"]` is the expected
     utility lost against the comparator, which meets the same users with counts of its own.
 
-    Args:
-        scenario: The name of a world; "paper" unless `ratings` or `world` is given. RLlib gives
-            a dict of all the keywords in its place.
-        reward: "utility" of what is selected, the slate's "expected_utility", or "click". By
-            default "utility", unless the scenario has its own.
-        on_duplicate: "repair" a repeated or unavailable item with the next unused id, or "raise".
-        resample_world: Draw a new world at each reset.
-        render_mode: "ansi", "rgb_array" or None.
-        dynamics: A subclass of `Dynamics`, an instance or a partial of one; or text: a built-in
-            one's name, such as "taste-drift", or "file.py:Class" or "module:Class". It takes the
-            place of a scenario's own.
-        world_keywords: Those of `make_world`. Here `comparator` may also be "none", which saves
-            the comparator's time in training, and leaves `info` without "regret".
+    One of `scenario`, `ratings` and `world` is the source of the world, and other keywords change
+    that. None counts as not given, and a keyword that cannot take effect is an error. As RLlib
+    requires, a dict of all the keywords may stand in the place of `scenario`.
     """
 
-    metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 10}  # noqa: RUF012
+    metadata = {"render_modes": list(get_args(RenderModeName)), "render_fps": 10}  # noqa: RUF012
     spec: Any = SpecAttribute()
 
     def __init__(
         self,
-        scenario: str | Mapping[str, Any] | None = None,
+        scenario: ScenarioOrConfig = None,
         *,
-        reward: str | None = None,
-        on_duplicate: str = "repair",
-        resample_world: bool = False,
-        render_mode: str | None = None,
-        dynamics: Any = None,
-        **world_keywords: Any,
+        reward: Reward = None,
+        on_duplicate: OnDuplicate = "repair",
+        resample_world: ResampleWorld = False,
+        render_mode: RenderMode = None,
+        dynamics: GivenDynamics = None,
+        **keywords: Unpack[EnvWorldKeywords],
     ) -> None:
+        world_keywords: dict[str, Any] = dict(keywords)
         if isinstance(scenario, Mapping):
             named = {"reward": reward, "on_duplicate": on_duplicate, "render_mode": render_mode}
             config = {**named, "resample_world": resample_world, "dynamics": dynamics, **scenario}
@@ -76,7 +76,7 @@ class PopularityBiasEnv(gym.Env[Observation, Any]):
             return
         for name in world_keywords:
             _check_keyword(name)
-        self.on_duplicate = _checks.one_of("on_duplicate", on_duplicate, ("repair", "raise"))
+        self.on_duplicate = _checks.one_of("on_duplicate", on_duplicate, get_args(DuplicateRule))
         if render_mode is not None:
             _checks.one_of("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
@@ -210,6 +210,9 @@ class PopularityBiasEnv(gym.Env[Observation, Any]):
         offset = int(self._recipe.get("world_seed") or 0)
         seed = (offset + int(self.np_random.integers(2**63))) & MAX_SEED
         return self._adapted(make_world(**{**self._recipe, "world_seed": seed}), self._recipe)
+
+
+ENV_KEYWORDS = tuple(declared(PopularityBiasEnv.__init__))
 
 
 def reward_of(world: World, given: Any) -> str:

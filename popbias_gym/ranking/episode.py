@@ -14,6 +14,7 @@ from popbias_gym._checks import FlagArray, FloatArray, IntArray
 from popbias_gym.dynamics.base import Dynamics
 from popbias_gym.dynamics.checks import DynamicsError
 from popbias_gym.envs.env import REWARDS, PopularityBiasEnv
+from popbias_gym.envs.keywords import Reward
 from popbias_gym.envs.simulator import Simulator
 from popbias_gym.model import dynamics as compiled
 from popbias_gym.model.dynamics import COMPARATOR, RANKER
@@ -105,7 +106,7 @@ def run_episode(
     world: World,
     seed: int,
     *,
-    reward: str | None = None,
+    reward: Reward = None,
     on_duplicate: str = "raise",
     options: dict[str, Any] | None = None,
     dynamics: Any = None,

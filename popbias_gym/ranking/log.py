@@ -201,7 +201,7 @@ def history_examination(problem: Problem, history: History) -> FloatArray:
         return np.where(position < 0, 1, problem.choice_model.prominence[position])
     last_examined = np.full(problem.n_users or 0, problem.slate_size)
     last_examined[user[selected]] = position[selected]
-    return 1.0 * (position <= last_examined[user])
+    return (position <= last_examined[user]).astype(np.float64)
 
 
 def _check_range(name: str, ids: IntArray, low: int, size: int) -> None:

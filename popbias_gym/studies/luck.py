@@ -1,6 +1,6 @@
 """Section 5 and Figure 2: the popularity-driven ranker keeps whatever led early."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,14 @@ from popbias_gym.studies.study import Plot, Study
 from popbias_gym.studies.tables import Columns, Tables, regret_totals, totals_exponent, where
 from popbias_gym.studies.verdicts import EXPONENT, LINEAR, Claim, Finding, share
 from popbias_gym.worlds.build import make_world
+from popbias_gym.worlds.scenarios import ScenarioName
 
 # Scenario, N and M. The first is the default, and the last is drawn over time.
-_SETTINGS = (("paper", 50, 3), ("paper", 5, 5), ("no_popularity", 5, 5))
+_SETTINGS: Sequence[tuple[ScenarioName, int, int]] = (
+    ("paper", 50, 3),
+    ("paper", 5, 5),
+    ("no_popularity", 5, 5),
+)
 _FIFTHS = ("best", "2nd", "3rd", "4th", "worst")
 
 LUCKY = Claim(
@@ -34,7 +39,7 @@ UNLUCKY = Claim(
 LINEAR_REGRET = Claim("The popularity-driven ranker has linear regret.", EXPONENT, above=LINEAR)
 
 
-def _leading_item(scenario: str, seed: int, **sizes: Any) -> list[Columns]:
+def _leading_item(scenario: ScenarioName, seed: int, **sizes: Any) -> list[Columns]:
     world = make_world(scenario, world_seed=seed, **sizes)
     episode, quality = play("popularity", world, seed), world.item_quality
     leader = selection_counts(episode.selection, world.n_items).argmax()

@@ -15,6 +15,7 @@ from popbias_gym.studies.tables import Columns, Tables, by_seed
 from popbias_gym.studies.verdicts import Claim, Finding, jackknife
 from popbias_gym.worlds.build import make_world
 from popbias_gym.worlds.optimal_plan import OptimalPlan
+from popbias_gym.worlds.scenarios import ScenarioName
 from popbias_gym.worlds.users import TableUsers
 
 _FAILURE_PROBABILITY = 0.05
@@ -33,7 +34,7 @@ BOUNDED = Claim(
 )
 
 
-def _regret_against_optimum(scenario: str, horizon: int, seed: int) -> list[Columns]:
+def _regret_against_optimum(scenario: ScenarioName, horizon: int, seed: int) -> list[Columns]:
     world = make_world(scenario, world_seed=seed, n_items=3, slate_size=2, horizon=horizon)
     plan = OptimalPlan(replace(world, users=TableUsers(*world.users.sample(4, seed))))
     # Nothing depends on the round itself, so starting later is the same as a shorter horizon.

@@ -15,6 +15,7 @@ from popbias_gym.studies.study import Plot, Study
 from popbias_gym.studies.tables import Columns, Tables, by_seed, curve_exponent, regret_curve, where
 from popbias_gym.studies.verdicts import EXPONENT, LINEAR, Claim, Finding
 from popbias_gym.worlds.build import make_world
+from popbias_gym.worlds.scenarios import ScenarioName
 
 SCENARIOS = ("paper", "confounded", "low_diversity")
 RANKERS = ("qp", "greedy", "oblivious", "qp-theory", "feature-sum")
@@ -62,7 +63,9 @@ _SWEEPS = {
 }
 
 
-def _regret_and_selections(scenario: str, ranker: str, horizon: int, seed: int) -> list[Columns]:
+def _regret_and_selections(
+    scenario: ScenarioName, ranker: str, horizon: int, seed: int
+) -> list[Columns]:
     world = make_world(scenario, world_seed=seed, horizon=horizon)
     episode, order = play(ranker, world, seed), np.argsort(-world.item_quality)
     items = {

@@ -15,6 +15,7 @@ from popbias_gym.ranking.registry import resolve
 from popbias_gym.studies.controls import CONTROLS
 from popbias_gym.studies.tables import CURVE_POINTS, Columns
 from popbias_gym.worlds.build import make_world
+from popbias_gym.worlds.scenarios import ScenarioName
 from popbias_gym.worlds.world import World
 
 Trial = Callable[..., Sequence[Columns]]
@@ -79,7 +80,7 @@ def play(ranker: str, world: World, seed: int, *, tuned: bool = True) -> Episode
     return run_episode(_factory(ranker)(**settings), world, seed)
 
 
-def play_scenario(ranker: str, scenario: str, seed: int, **keywords: Any) -> Episode:
+def play_scenario(ranker: str, scenario: ScenarioName, seed: int, **keywords: Any) -> Episode:
     """One episode in the world that `seed` picks, as in the benchmark."""
     return play(ranker, make_world(scenario, world_seed=seed, **keywords), seed)
 

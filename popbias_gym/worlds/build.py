@@ -7,17 +7,18 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from itertools import takewhile
 from traceback import walk_stack
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from popbias_gym import _checks
-from popbias_gym._files import PathLike
+from popbias_gym._keywords import declared, lists_keywords
 from popbias_gym.data.messages import DataWarning, counted, how_to_set
 from popbias_gym.model.choice import CHOICE_MODELS
 from popbias_gym.worlds import designed, returning
 from popbias_gym.worlds.base_click_rate import intercept_for
 from popbias_gym.worlds.increments import Increments
+from popbias_gym.worlds.keywords import Scenario, WorldKeywords
 from popbias_gym.worlds.rules import RULES, usual_examination
 from popbias_gym.worlds.scenarios import RECIPES, SCENARIOS, synthetic_world, unidentifiable_world
 from popbias_gym.worlds.users import SyntheticUsers
@@ -50,41 +51,22 @@ _INCREMENT_KEYWORDS = {
 _POPULARITY_RULES = ("popularity_utility", "popularity_half_life")
 # These cannot take effect while `popularity_cap` is 0.
 NEEDS_POPULARITY = (*_INCREMENT_KEYWORDS, *_POPULARITY_RULES)
-KEYWORDS = tuple(
-    dict.fromkeys(
-        [
-            *_RECIPE_KEYWORDS,
-            *_RATINGS_KEYWORDS,
-            *_WORLD_KEYWORDS,
-            *_INCREMENT_KEYWORDS,
-            "n_users",
-            "base_click_rate",
-            *RULES,
-        ]
-    )
-)
+_KEYWORDS = tuple(declared(WorldKeywords))
 
 
-def make_world(
-    scenario: str | None = None,
-    *,
-    ratings: Any = None,
-    world: World | PathLike | None = None,
-    world_seed: int | None = None,
-    **overrides: Any,
-) -> World:
-    """The world that the env makes from the same keywords, which the env's docs list.
+@lists_keywords()
+def make_world(scenario: Scenario = None, **keywords: Unpack[WorldKeywords]) -> World:
+    """The world that the env makes from the same keywords.
 
-    Args:
-        scenario: A name from `SCENARIOS`; "paper" if no source is given.
-        ratings: A table of user, item and rating: a path or a DataFrame.
-        world: A world, or the path of a saved one.
-        world_seed: Picks the items and parameters; 0 by default.
-        overrides: Changes to the source. None counts as not given.
+    One of `scenario`, `ratings` and `world` is its source, and the other keywords change that.
+    None counts as not given, and a keyword that cannot take effect is an error.
     """
-    for name in overrides:
-        _checks.one_of("keyword", name, KEYWORDS)
-    given = {name: value for name, value in overrides.items() if value is not None}
+    for name in keywords:
+        _checks.one_of("keyword", name, _KEYWORDS)
+    given: dict[str, Any] = {name: value for name, value in keywords.items() if value is not None}
+    ratings, world, world_seed = (
+        given.pop(key, None) for key in ("ratings", "world", "world_seed")
+    )
     if sum(source is not None for source in (scenario, ratings, world)) > 1:
         raise ValueError("scenario, ratings and world each make a whole world; give only one")
     if (size := slate_size_of(given)) is not None:
@@ -105,7 +87,7 @@ def make_world(
         if "slate_size" in given:
             base = replace(base, rank_bias=default_rank_bias(given["slate_size"]))
         made = _override(base, given, "ratings=")
-        if made.shows_ids and overrides.get("tastes") is None:
+        if made.shows_ids and keywords.get("tastes") is None:
             _warn_of_default_tastes()
         return made
     name = _checks.one_of("scenario", "paper" if scenario is None else scenario, SCENARIOS)
@@ -113,7 +95,7 @@ def make_world(
     if name in RECIPES:
         rules = RECIPES[name].rules
         base = synthetic_world(name, replace(RECIPES[name], **_take(given, _RECIPE_KEYWORDS)), seed)
-        if overrides.get("popularity_cap") and not base.popularity_cap:
+        if keywords.get("popularity_cap") and not base.popularity_cap:
             raise ValueError("popularity_cap cannot take effect without popularity features")
     elif name == "returning":
         base = returning.returning_world(seed, **_take(given, returning.KEYWORDS))

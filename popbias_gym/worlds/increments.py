@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from popbias_gym import _checks
 from popbias_gym._checks import FloatArray
 from popbias_gym.model.popularity import Extras
 from popbias_gym.worlds.frozen import Frozen
+
+Growth = Literal["linear", "log"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +42,7 @@ class Increments(Frozen):
             outside=_checks.array("outside_increment", self.outside, (0, 1), 0),
             noise=_checks.number("increment_noise", self.noise, 0, 1),
             schedule=_checks.array("increment_schedule", self.schedule, (1, 2), 0),
-            growth=_checks.one_of("popularity_growth", self.growth, ("linear", "log")),
+            growth=_checks.one_of("popularity_growth", self.growth, get_args(Growth)),
         )
 
     @property

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -10,6 +10,11 @@ from popbias_gym import _checks
 from popbias_gym._checks import FloatArray
 from popbias_gym._limits import MAX_ITEMS
 from popbias_gym.model.choice import CHOICE_MODELS, ChoiceModel
+
+Observe = Literal["features", "ids", "both"]
+Link = Literal["logistic", "linear"]
+HistoryKind = Literal["none", "random", "ratings"]
+Comparator = Literal["quality", "myopic"]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -91,9 +96,9 @@ class Rules:
     def _check_rules(self, n_items: int, slate_size: int) -> None:
         """Check each rule, and put it in its plain form."""
         own = vars(self)
-        _checks.one_of("observe", self.observe, ("features", "ids", "both"))
+        _checks.one_of("observe", self.observe, get_args(Observe))
         _checks.one_of("choice", self.choice, CHOICE_MODELS)
-        _checks.one_of("link", self.link, ("logistic", "linear"))
+        _checks.one_of("link", self.link, get_args(Link))
         model = CHOICE_MODELS[self.choice]
         if self.link == "linear" and model.uses_rank_bias:
             raise ValueError('link="linear" needs choice="position" or "cascade"; set that too')
@@ -103,14 +108,14 @@ class Rules:
         if self.candidates is not None:
             own["candidates"] = _candidates(self.candidates, n_items, slate_size)
         if self.history is not None:
-            history = _checks.one_of("history", self.history, ("none", "random", "ratings"))
+            history = _checks.one_of("history", self.history, get_args(HistoryKind))
             own["history"] = None if history == "none" else history
         for name, least in (("popularity_half_life", 0.01), ("item_lifetime", 1)):
             if own[name] is not None:
                 rounds = _checks.number(name, own[name], least, math.inf)
                 own[name] = rounds if rounds < math.inf else None
         comparator = self._usual_comparator if self.comparator is None else self.comparator
-        own["comparator"] = _checks.one_of("comparator", comparator, ("quality", "myopic"))
+        own["comparator"] = _checks.one_of("comparator", comparator, get_args(Comparator))
 
 
 RULES = {field.name: field.default for field in fields(Rules)}

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -88,10 +88,21 @@ RECIPES = {
         },
     ),
 }
-SCENARIOS = (
-    *("paper", "confounded", "low_diversity", "no_popularity", "position_only", "misspecified"),
-    *("unidentifiable", "returning", "trending", "ecosystem", "fatigue", "retention"),
-)
+ScenarioName = Literal[
+    "paper",
+    "confounded",
+    "low_diversity",
+    "no_popularity",
+    "position_only",
+    "misspecified",
+    "unidentifiable",
+    "returning",
+    "trending",
+    "ecosystem",
+    "fatigue",
+    "retention",
+]
+SCENARIOS: tuple[ScenarioName, ...] = get_args(ScenarioName)
 
 
 def synthetic_world(name: str, recipe: Recipe, seed: int) -> World:
