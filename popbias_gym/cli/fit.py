@@ -27,6 +27,9 @@ def fit(
     popularity_growth: shared.Growth = "linear",
     popularity_half_life: shared.HalfLife = None,
     ageing: shared.Ageing = None,
+    time_effects: shared.TimeEffects = None,
+    item_trends: shared.ItemTrends = None,
+    tastes: shared.UserTastes = None,
     item_effects: shared.ItemEffects = True,
     position_bias: shared.PositionBias = "auto",
     l2: shared.L2 = 0.0,
@@ -50,7 +53,7 @@ def _print(fitted: "Fit") -> None:
     from popbias_gym.fitting import fit_page, table_cells
 
     likelihood = f"Log-likelihood: {fitted.log_likelihood:,.3f}\n"
-    say("\n".join([*fitted.reading, *fitted.notes, likelihood]))
+    say("\n".join([fitted.sentence, "", *fitted.reading, *fitted.notes, likelihood]))
     if (parameters := table_cells.parameter_cells(fitted.parameters)).rows:
         print_table(*parameters)
         say()

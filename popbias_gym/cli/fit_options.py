@@ -13,25 +13,28 @@ _POSITION_BIAS: dict[str, bool | str] = {"auto": True, "each": "each", "log": "l
 _LISTS = ("features", "cap_features", "markets_without_popularity")
 _AS_GIVEN = (
     *("choice", "popularity", "popularity_cap", "popularity_growth", "ageing", "item_effects"),
-    "l2",
+    *("time_effects", "item_trends", "tastes", "l2"),
 )
 
 _LOG = "A table with a row for each item shown (round, item, selected, ...), or a MIND-style log."
 _COLUMNS = (
-    "The log's own name, or place from 0, for round, item, selected, position, time, market, "
-    "prior_selections or propensity; ROLE= alone ignores an optional one."
+    "The log's own name, or place from 0, for round, item, selected, position, time, user, "
+    "market, prior_selections or propensity; ROLE= alone ignores an optional one."
 )
 _HALF_LIFE = (
     "After how long a selection counts for half: rounds (200), a duration (6h), units of a numeric "
     "time column ('50 units'), never, or fit or fit-rounds to estimate it.  [default: {}]"
 )
 _AGEING = "Let appeal depend on an item's age.  [default: if the log shows a decline]"
+_TIME = "Let all items rise and fall together, as in a season.  [default: if the log shows it]"
+_TRENDS = "Let each item have a trend of its own.  [default: if the log shows it]"
+_TASTES = "Let users differ in taste.  [default: if the log has users' ids and shows it]"
 _POSITION = "auto, each (a bias for each position), log (one decay) or none."
 
 _log, _model = section("The log"), section("The model")
 
 Log = Annotated[Path, Argument(metavar="LOG", help=_LOG)]
-Features = Annotated[Names, _log("A,B", "Columns that add to quality.")]
+Features = Annotated[Names, _log("A,B", "Columns that add to quality: numbers or categories.")]
 CapFeatures = Annotated[Names, _log("A,B", "Columns that set the cap.")]
 Columns = Annotated[Names, _log("ROLE=NAME,...", _COLUMNS)]
 Controls = Annotated[Names, _log("A,B", "Markets whose users saw no counts.")]
@@ -44,6 +47,9 @@ Growth = Annotated[str, _model("FORM", "linear or log.")]
 HalfLife = Annotated[str | None, _model("TIME", _HALF_LIFE.format("never"))]
 FittedHalfLife = Annotated[str | None, _model("TIME", _HALF_LIFE.format("fit"))]
 Ageing = Annotated[bool | None, _model(None, _AGEING)]
+TimeEffects = Annotated[bool | None, _model(None, _TIME)]
+ItemTrends = Annotated[bool | None, _model(None, _TRENDS)]
+UserTastes = Annotated[bool | None, _model(None, _TASTES)]
 ItemEffects = Annotated[bool, _model(None, "Fit an effect for each item.")]
 PositionBias = Annotated[str, _model("FORM", _POSITION)]
 L2 = Annotated[float, _model("X", "Penalty on item effects and features.")]

@@ -37,10 +37,12 @@ class Answer:
 
     Attributes:
         sentence: The answer.
+        winner: The ranker that it names as better than the logged one, or None.
         summary: A row for the ranker "logged", then one for each other: `click_rate` with its 95%
             interval from `low` to `high`; then `welfare`, `gini`, the `gain` in click rate and the
-            `welfare_gain` over the logged ranker, and the inverse-propensity estimate `ips` of the
-            click rate, each with `_low` and `_high`. What is not known is NaN.
+            `welfare_gain` over the logged ranker, and the click rate by inverse-propensity scoring,
+            `ips`, and by the doubly robust estimate, `dr`; each with `_low` and `_high`. What is
+            not known is NaN.
         caveats: Warnings, as sentences. The fit's own are in `fit.caveats`.
         check: The self-check. For each `statistic` and `period` of the log, the `logged` value, the
             mean of the `replayed` ones, their 95% range from `low` to `high`, and if it `differs`.
@@ -56,6 +58,7 @@ class Answer:
     notes: list[str]
     failures: dict[str, str]
     fit: Fit
+    winner: str | None
 
     def plot(self) -> Figure:
         """Each ranker's click rate, welfare and Gini with their intervals."""
@@ -114,7 +117,8 @@ def summary_cells(summary: pd.DataFrame) -> Cells:
         "gain": ("Gain, points", points),
         "welfare": ("Welfare", partial(format_number, decimals=decimals)),
         "gini": ("Gini", partial(format_number, decimals=2)),
-        "ips": ("IPS click rate, %", points),
+        "ips": ("IPS, %", points),
+        "dr": ("Doubly robust, %", points),
     }
     columns = {"Ranker": list(summary.ranker)}
     for name, (heading, shown) in formats.items():

@@ -1,6 +1,7 @@
 """A 95% interval for a ranker's expected result, from a few episodes in each drawn world."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import special, stats
@@ -35,6 +36,12 @@ def widened(interval: Interval, estimate: float, shift: float = 0.0) -> Interval
     """The interval around another estimate, stretched to hold that and itself moved by `shift`."""
     _, low, high = interval
     return Interval(estimate, min(low, low + shift, estimate), max(high, high + shift, estimate))
+
+
+def spanning(intervals: Sequence[Interval], shares: FloatArray) -> Interval:
+    """The interval that holds all of these, around their mean with these weights."""
+    means, lows, highs = np.transpose(intervals)
+    return Interval(float(np.clip(shares @ means, min(means), max(means))), min(lows), max(highs))
 
 
 def _margin(values: FloatArray) -> float:

@@ -1,11 +1,13 @@
-"""Warnings that an answer rests on items, positions or counts that the log hardly covers."""
+"""Warnings that an answer rests on items, positions, counts or users that the log hardly covers."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from popbias_gym.counterfactuals.trials import Outcome
-from popbias_gym.fitting.fitted_world import N_TRAITS, FittedWorld
+from popbias_gym.counterfactuals.playing import Performance
+from popbias_gym.data.messages import how_to_map, listed
+from popbias_gym.fitting.fitted_model import FittedModel
+from popbias_gym.fitting.world_assumptions import N_TRAITS
 
 # A ranker relies on something that takes this share of its showings.
 _RELIANCE = 0.2
@@ -13,12 +15,13 @@ _RELIANCE = 0.2
 _FEW_SELECTIONS = 5
 # An item is covered in a position if the log has it there this often.
 _FEW_SHOWINGS = 5
-# An item came late if this share of its market's rounds had passed, and was then shown this often.
-_LATE, _OFTEN = 0.25, 30
+# Past this share of logged items in its slates, a ranker's results are not quite its own.
+MANY_REPLACED = 0.02
 
 
-def ranker_caveats(label: str, outcomes: Sequence[Outcome], drawn: FittedWorld) -> list[str]:
-    """The caveats on one ranker's `outcomes` in all worlds. `drawn` is any of those worlds."""
+def ranker_caveats(label: str, outcomes: Sequence[Performance], fitted: FittedModel) -> list[str]:
+    """The caveats on one ranker's `outcomes` in all worlds."""
+    drawn = fitted.centre
     log, design, first = drawn.timeline.log, drawn.model.design, outcomes[0]
     showings = np.sum([each.showings for each in outcomes], axis=0)
     shares, slots = showings / showings.sum(), log.slots
@@ -32,7 +35,14 @@ def ranker_caveats(label: str, outcomes: Sequence[Outcome], drawn: FittedWorld) 
     is_favoured = by_item > 2 * shown / len(log.items)
     rare = (by_item * (is_rare & is_favoured)).sum(1).mean()
     beyond = np.mean([each.share_beyond for each in outcomes])
+    replaced = np.mean([each.share_replaced for each in outcomes])
+    has_popularity = drawn.model.increment > 0
     caveats = [
+        (
+            replaced > MANY_REPLACED,
+            f"asks for items that were not on offer, so logged items took {replaced:.0%} of its "
+            "positions. Have it keep to context.available.",
+        ),
         (
             rare > _RELIANCE and design.options.item_effects,
             f"gives {rare:.0%} of its showings to items that the log showed too seldom to judge. "
@@ -44,7 +54,7 @@ def ranker_caveats(label: str, outcomes: Sequence[Outcome], drawn: FittedWorld) 
             "answer takes position bias to be the same for every item.",
         ),
         (
-            beyond > _RELIANCE and design.options.popularity,
+            beyond > _RELIANCE and has_popularity,
             f"shows {beyond:.0%} of its items at counts above nearly all of the log's. There the "
             "answer rests on the assumed shape of popularity.",
         ),
@@ -53,9 +63,9 @@ def ranker_caveats(label: str, outcomes: Sequence[Outcome], drawn: FittedWorld) 
             "is given each drawn world's truth, so its results are a bound and no forecast.",
         ),
         (
-            first.needs_ids and drawn.world.n_users == 1,
+            first.needs_ids and not drawn.tastes.rank,
             "is a recommender, but all users are alike in these worlds, so it has no tastes to "
-            "learn. Name features that differ between users.",
+            "learn. The log needs the ids of users who return.",
         ),
         (
             first.needs_features and design.options.item_effects and len(shares) > N_TRAITS,
@@ -66,25 +76,33 @@ def ranker_caveats(label: str, outcomes: Sequence[Outcome], drawn: FittedWorld) 
     return [f"Ranker {label!r} {sentence}" for applies, sentence in caveats if applies]
 
 
-def log_caveats(drawn: FittedWorld, counts_follow: bool) -> list[str]:
-    """The caveats on every ranker's results. `counts_follow` is `counts_follow_selections`."""
-    timeline, design = drawn.timeline, drawn.model.design
-    log = timeline.log
-    _, first_rows, shown = np.unique(timeline.series, return_index=True, return_counts=True)
-    rounds = np.searchsorted(log.starts, first_rows, "right") - 1
-    markets = log.markets[rounds]
-    progress = (rounds - np.searchsorted(log.markets, markets)) / np.bincount(log.markets)[markets]
-    late = shown[(progress > _LATE) & (shown >= _OFTEN)].sum() / len(log.items)
-    caveats = [
+def log_faults(fitted: FittedModel) -> list[tuple[str, str]]:
+    """What keeps the log from naming any winner: each as a clause for the answer, and a caveat."""
+    timeline, options, unshown = fitted.timeline, fitted.model.design.options, fitted.unshown
+    remedy = f"Add a user column, or name it with {how_to_map('user')}."
+    if timeline.log.user_ids:
+        remedy = "Its users return too seldom for their tastes to be learned."
+    if fitted.asked.tastes is False:
+        remedy = "Tastes were switched off."
+    faults = [
         (
-            late > _RELIANCE or design.options.ageing,
-            "Items arrive or age during the log, but in the worlds all are on offer throughout and "
-            "none ages. A ranker can therefore show what the logged one could not.",
+            fitted.hides_tastes and not (unshown.are_targeted and unshown.are_known),
+            "its slates look personalised, and it does not tell for whom",
+            "The slates look personalised: items are shown in groups. Users were then shown what "
+            f"suits them, so other rankers' results are probably too high. {remedy}",
         ),
         (
-            design.options.popularity and not counts_follow,
-            "The log's prior_selections do not follow its own selections, as counts do in the "
-            "worlds. Popularity may therefore differ from the log's whatever the ranker.",
+            not unshown.are_known,
+            "it lacks the features of the items that were not shown",
+            f"The logged ranker chose items by their features ({listed(options.features)}), which "
+            "are unknown for the items that it passed over. They were estimated from the slates "
+            "that look least chosen, and may still flatter other rankers. Log propensities.",
+        ),
+        (
+            fitted.centre.model.increment and not timeline.counts_follow_selections,
+            "its counts do not follow its own selections",
+            "The log's prior_selections do not follow its own selections, so every ranker meets "
+            "the counts as logged. What it would have done to popularity is left out.",
         ),
     ]
-    return [sentence for applies, sentence in caveats if applies]
+    return [(clause, caveat) for applies, clause, caveat in faults if applies]

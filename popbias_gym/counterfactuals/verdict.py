@@ -21,8 +21,8 @@ def verdict(
     with_caveats: Collection[str],
     fault: str,
     is_assumed: bool,
-) -> str:
-    """The best clear lead over the logged ranker, or that there is none.
+) -> tuple[str | None, str]:
+    """The ranker with the best clear lead over the logged one, if any, and the sentence.
 
     Args:
         oracles: The rankers that were given the truth, and so forecast nothing.
@@ -33,11 +33,11 @@ def verdict(
     logged = summary.click_rate[summary.ranker == LOGGED].item()
     rivals = summary[~summary.ranker.isin([LOGGED, *oracles])].dropna(subset="click_rate")
     if rivals.empty:
-        return "There is no forecast, as every ranker failed or was given the truth."
+        return None, "There is no forecast, as every ranker failed or was given the truth."
     anyone = "any of these rankers" if len(rivals) > 1 else repr(rivals.ranker.item())
     undecided = f"The log cannot tell whether {anyone} would have beaten the logged one"
     if fault:
-        return f"{undecided}, as {fault}."
+        return None, f"{undecided}, as {fault}."
     if (leaders := rivals[rivals.gain_low > 0]).size:
         best = leaders.loc[leaders.gain.idxmax()]
         sentence = (
@@ -57,7 +57,7 @@ def verdict(
         clicks = "a lower" if best.gain_high < 0 else "no clear change in the"
         sentence = f"Ranker {best.ranker!r} would have raised welfare, with {clicks} click rate"
     elif (rivals.gain_high < 0).all():
-        return f"The logged ranker had a higher click rate than {anyone} would have had."
+        return None, f"The logged ranker had a higher click rate than {anyone} would have had."
     else:
-        return f"{undecided}."
-    return sentence + ("; see the cautions." if best.ranker in with_caveats else ".")
+        return None, f"{undecided}."
+    return best.ranker, sentence + ("; see the cautions." if best.ranker in with_caveats else ".")

@@ -4,22 +4,24 @@ from collections.abc import Callable
 
 import numpy as np
 
-from popbias_gym.data.columns import Column
+from popbias_gym.data.columns import ColumnRole
 from popbias_gym.data.messages import counted, how_to_map, quoted
 from popbias_gym.data.numerals import MISSING
-from popbias_gym.data.raw_table import RawTable, Table
+from popbias_gym.data.raw_table import ParsedTable, RawTable
 
 _WORDS = {*MISSING, "anonymous", "anon", "guest", "unknown", "undefined", "(not set)", "-", "?"}
 _NUMBERS = {"0", "-1"}
-_FALLBACK_USER = Column("username", last_names=("session", "visitor", "cookie", "device", "visit"))
+_FALLBACK_USER = ColumnRole(
+    "username", last_names=("session", "visitor", "cookie", "device", "visit")
+)
 
 # Real users differ in activity too, but the busiest is seldom this far ahead of the next.
 _LEAD = 5
 
 
 def without_anonymous(
-    table: Table, raw: RawTable, read_with: Callable[[int], Table], *, is_named: bool
-) -> Table:
+    table: ParsedTable, raw: RawTable, read_with: Callable[[int], ParsedTable], *, is_named: bool
+) -> ParsedTable:
     """The table, with an anonymous id's rows told apart by another column, or else left out.
 
     Args:
@@ -57,7 +59,18 @@ def without_anonymous(
     return _complete(table.take(np.flatnonzero(codes != busiest)))
 
 
-def _complete(table: Table) -> Table:
+def anonymous_codes(codes: np.ndarray, labels: list[str]) -> list[int]:
+    """The ids that name no one: words such as "guest", and a 0 or -1 that is far the busiest."""
+    counts = np.bincount(codes, minlength=max(len(labels), 2))
+    far_ahead = max(_LEAD * np.partition(counts, -2)[-2], 20)
+    return [
+        code
+        for code, label in enumerate(labels)
+        if label.casefold() in _WORDS or (label in _NUMBERS and counts[code] >= far_ahead)
+    ]
+
+
+def _complete(table: ParsedTable) -> ParsedTable:
     codes, labels = table.ids["user"]
     if "" in labels and (is_empty := codes == labels.index("")).any():
         raise table.error(int(is_empty.argmax()), "user is missing; fill it in or remove the row")

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from popbias_gym.data import table_limits
-from popbias_gym.data.columns import Column
+from popbias_gym.data.columns import ColumnRole
 from popbias_gym.data.export import unguard
 from popbias_gym.data.messages import CellError, quoted
 from popbias_gym.data.numerals import FLAGS, NumberCells
@@ -148,7 +148,7 @@ def tidy_ids(codes: np.ndarray, labels: Iterable[str]) -> Ids:
     return Ids(np.array(merged, np.int32)[codes], list(code_of))
 
 
-def collector(column: Column) -> TextCells | NumberCells | ListCells:
+def collector(column: ColumnRole) -> TextCells | NumberCells | ListCells:
     """What collects the cells of `column`."""
     if column.kind == "list":
         return ListCells()
@@ -156,7 +156,7 @@ def collector(column: Column) -> TextCells | NumberCells | ListCells:
 
 
 def finish_columns(
-    columns: Sequence[Column], collected: Sequence[Cells], delimiter: str = ""
+    columns: Sequence[ColumnRole], collected: Sequence[Cells], delimiter: str = ""
 ) -> Iterator[Ids | Lists | np.ndarray]:
     """Check each column against its kind, and yield its ids, numbers, flags or lists."""
     marks = {cells.decimal_mark for cells in collected if isinstance(cells, NumberCells)} - {None}
@@ -172,7 +172,7 @@ def finish_columns(
         yield _checked(column, cells)
 
 
-def _checked(column: Column, values: Ids | np.ndarray) -> Ids | np.ndarray:
+def _checked(column: ColumnRole, values: Ids | np.ndarray) -> Ids | np.ndarray:
     if not isinstance(values, Ids):
         _refuse_empty(column, np.isnan(values))
         if (huge := np.abs(values) > column.largest).any():
@@ -187,14 +187,14 @@ def _checked(column: Column, values: Ids | np.ndarray) -> Ids | np.ndarray:
     return _flags(column, values) if column.kind == "flag" else values
 
 
-def _refuse_empty(column: Column, empty: np.ndarray) -> None:
+def _refuse_empty(column: ColumnRole, empty: np.ndarray) -> None:
     if not column.may_be_empty and empty.any():
         raise CellError(
             int(empty.argmax()), f"{column.role} is missing; fill it in or remove the row"
         )
 
 
-def _flags(column: Column, ids: Ids) -> np.ndarray:
+def _flags(column: ColumnRole, ids: Ids) -> np.ndarray:
     for code, label in enumerate(ids.labels):
         if as_flag(label) is None:
             raise CellError(

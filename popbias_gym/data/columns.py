@@ -18,7 +18,7 @@ _RECBOLE_TYPE = re.compile(r":(token|float)(_seq)?$")
 
 
 @dataclass(frozen=True)
-class Column:
+class ColumnRole:
     """A column that the caller wants.
 
     Attributes:
@@ -56,11 +56,11 @@ class Column:
 
 
 # Wanted columns, each with its position in the table.
-Chosen = list[tuple[Column, int]]
+Chosen = list[tuple[ColumnRole, int]]
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadRequest:
     """All that the caller asks of a table.
 
     Attributes:
@@ -69,12 +69,14 @@ class Request:
             or to None to ignore an optional column.
         features: The names of further columns of numbers.
         order: The roles of the first columns of a table with no header; empty if one is needed.
+        text_features: Those of the `features` that hold categories instead.
     """
 
-    columns: Sequence[Column]
+    columns: Sequence[ColumnRole]
     mapping: ColumnMapping = field(default_factory=dict)
     features: Sequence[str] = ()
     order: Sequence[str] = ()
+    text_features: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         roles = [column.role for column in self.columns]
@@ -113,7 +115,7 @@ class Request:
         """Whether `header` has every required column."""
         return all(self.find(column, header) for column in self.columns if column.required)
 
-    def find(self, column: Column, header: Sequence[str] | None) -> list[int]:
+    def find(self, column: ColumnRole, header: Sequence[str] | None) -> list[int]:
         """The positions that the mapping gives `column`, or else those that its names suit."""
         if column.role not in self.mapping:
             return column.matches(header or [])
@@ -122,13 +124,13 @@ class Request:
             return _named(header or [], name)
         return [] if name is None else [name]
 
-    def mapped(self, **mapping: str | int | None) -> "Request":
+    def mapped(self, **mapping: str | int | None) -> "ReadRequest":
         """The request with further roles mapped; the user's own mapping prevails."""
         return replace(self, mapping={**mapping, **self.mapping})
 
     def by_name(self, where: str, header: Sequence[str]) -> Chosen:
         """Each wanted column that `header` has, with its position; the features come last."""
-        features = [(Column(name, "number"), _only(where, header, name)) for name in self.features]
+        features = [(self._feature(name), _only(where, header, name)) for name in self.features]
         chosen = {
             role: _only(where, header, name)
             for role, name in self.mapping.items()
@@ -173,6 +175,10 @@ class Request:
             if index >= width:
                 raise DataError(f"{where}: no {role} column at position {index}, counting from 0")
         return self._distinct(where, chosen)
+
+    def _feature(self, name: str) -> ColumnRole:
+        is_text = name in self.text_features
+        return ColumnRole(name, may_be_empty=True) if is_text else ColumnRole(name, "number")
 
     def _distinct(self, where: str, chosen: dict[str, int]) -> Chosen:
         if len(set(chosen.values())) < len(chosen):

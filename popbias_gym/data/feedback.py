@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from popbias_gym.data.cells import as_flag
-from popbias_gym.data.columns import Column
+from popbias_gym.data.columns import ColumnRole
 from popbias_gym.data.messages import DataError, counted, how_to_map, how_to_set, joined
 from popbias_gym.data.numerals import as_numbers, is_number
-from popbias_gym.data.raw_table import RawTable, Table
+from popbias_gym.data.raw_table import ParsedTable, RawTable
 
 FEEDBACK = ("ratings", "nonzero_ratings", "choices")
 
-_FLAG = Column(
+_FLAG = ColumnRole(
     "click",
     "number",
     last_names=(
@@ -21,7 +21,7 @@ _FLAG = Column(
         *("downloaded", "converted", "islike", "isliked", "isrecommended", "recommend"),
     ),
 )
-_COUNT = Column(
+_COUNT = ColumnRole(
     "count",
     "number",
     last_names=(
@@ -63,7 +63,7 @@ def choice_column(raw: RawTable) -> int | None:
     return next((index for index in found if all(map(is_number, raw.cells(index)))), None)
 
 
-def warn_of_unused_columns(table: Table, raw: RawTable) -> None:
+def warn_of_unused_columns(table: ParsedTable, raw: RawTable) -> None:
     """Warn that a table without ratings has further columns, and say what they might hold."""
     names = [repr(name) for name in table.unused]
     shown = joined([*names[:12], *[f"{len(names) - 12:,} more"] * (len(names) > 12)])
@@ -84,7 +84,7 @@ def warn_of_unused_columns(table: Table, raw: RawTable) -> None:
     table.note(f"{message}; to confirm, pass {how_to_map('rating', ignore=True)}", warns=True)
 
 
-def as_choices(table: Table, *, warns: bool = False) -> Kept:
+def as_choices(table: ParsedTable, *, warns: bool = False) -> Kept:
     """Take the numbers out of the table, and keep the rows in which they show a choice."""
     values, origin = table.numbers.pop("rating"), table.origins.pop("rating")
     # A row whose count is missing still happened; one whose flag is missing had no click.
@@ -100,7 +100,7 @@ def as_choices(table: Table, *, warns: bool = False) -> Kept:
 
 
 def kept_rows(
-    table: Table, feedback: str | None, *, is_named: bool = False, is_rating: bool = False
+    table: ParsedTable, feedback: str | None, *, is_named: bool = False, is_rating: bool = False
 ) -> Kept:
     """The rows that count. Numbers that are not ratings are taken out of the table.
 
@@ -135,7 +135,7 @@ def kept_rows(
 
 
 def _rating_rows(
-    table: Table, is_given: np.ndarray, is_named: bool, is_rating: bool
+    table: ParsedTable, is_given: np.ndarray, is_named: bool, is_rating: bool
 ) -> np.ndarray | None:
     """Flag the rows that hold ratings; None if the numbers are counts."""
     values, origin = table.numbers["rating"], table.origins["rating"]
@@ -215,7 +215,7 @@ def _unrated_mark(levels: Levels) -> tuple[float | None, bool]:
     return 0, is_clear and not _falls_from_one(Levels(values[1:], counts[1:]))
 
 
-def _warn_of_outliers(table: Table, levels: Levels) -> None:
+def _warn_of_outliers(table: ParsedTable, levels: Levels) -> None:
     low, high = levels.quantile(0.02), levels.quantile(0.98)
     margin = 3 * (high - low)
     is_far = (table.numbers["rating"] > high + margin) | (table.numbers["rating"] < low - margin)

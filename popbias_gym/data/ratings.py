@@ -8,7 +8,7 @@ from scipy import sparse
 
 from popbias_gym import _checks
 from popbias_gym.data.anonymous import without_anonymous
-from popbias_gym.data.columns import Column, ColumnMapping, Request, name_key
+from popbias_gym.data.columns import ColumnMapping, ColumnRole, ReadRequest, name_key
 from popbias_gym.data.feedback import (
     FEEDBACK,
     Kept,
@@ -20,7 +20,7 @@ from popbias_gym.data.feedback import (
 from popbias_gym.data.formats.sparse_matrix import SparseTable
 from popbias_gym.data.layouts import headerless, impression_lists, item_lists, matrix, mind, netflix
 from popbias_gym.data.messages import DataError, counted, how_to_map
-from popbias_gym.data.raw_table import RawTable, Table, id_details
+from popbias_gym.data.raw_table import ParsedTable, RawTable, id_details
 from popbias_gym.data.table import Source, open_table
 
 MIN_RATINGS = 20
@@ -29,14 +29,14 @@ MIN_ITEMS = 3
 LAYOUTS = ("rows", "matrix", "lists")
 
 TITLE_NAMES = ("title", "movietitle", "booktitle", "itemname", "moviename", "productname")
-_USER = Column(
+_USER = ColumnRole(
     "user",
     names=("customer", "reviewer", "member", "visitor", "person", "reader", "listener", "uid"),
     weak_names=("username", "account", "client", "session", "author"),
     may_be_empty=True,
     last_names=("steamid", "profilename"),
 )
-ITEM = Column(
+ITEM = ColumnRole(
     "item",
     names=("movie", "film", "product", "book", "song", "track", "video", "article", "iid"),
     weak_names=(
@@ -52,7 +52,7 @@ ITEM = Column(
     ),
     last_names=("asin", *TITLE_NAMES, "news", "venue", "location", "poi", "gmap", "joke", "beer"),
 )
-_RATING = Column(
+_RATING = ColumnRole(
     "rating",
     "number",
     names=("ratings", "score", "stars", "overall", "bookrating", "userrating", "movierating"),
@@ -62,7 +62,7 @@ _RATING = Column(
     # Low enough to catch a Unix time that has slipped into the column.
     largest=1e8,
 )
-_CLICKS = Column("selected", "flag", required=False)
+_CLICKS = ColumnRole("selected", "flag", required=False)
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ def read_ratings(
     if layout is not None:
         _checks.one_of("layout", layout, LAYOUTS)
     mapping = {} if columns is None else columns
-    request = Request((_USER, ITEM, _RATING), mapping, order=("user", "item", "rating"))
+    request = ReadRequest((_USER, ITEM, _RATING), mapping, order=("user", "item", "rating"))
     names = replace(request, columns=(*request.columns, impression_lists.SHOWN))
     raw = open_table(source, names, "ratings")
     table = _in_other_layout(raw, request, layout, feedback)
@@ -151,8 +151,8 @@ def read_ratings(
 
 
 def _in_other_layout(
-    raw: RawTable, request: Request, layout: str | None, feedback: str | None
-) -> Table | None:
+    raw: RawTable, request: ReadRequest, layout: str | None, feedback: str | None
+) -> ParsedTable | None:
     """The table, if it has a line for each user or a block for each item."""
     places = {role: name for role, name in request.mapping.items() if name is not None}
     if isinstance(raw, SparseTable):
@@ -172,7 +172,7 @@ def _in_other_layout(
     return table
 
 
-def _in_rows(raw: RawTable, request: Request, feedback: str | None) -> tuple[Table, Kept]:
+def _in_rows(raw: RawTable, request: ReadRequest, feedback: str | None) -> tuple[ParsedTable, Kept]:
     """The table, which has a row for each rating or impression, and the rows that count."""
     is_named = "rating" in request.mapping
     found = request.find(_RATING, raw.header)
@@ -200,8 +200,8 @@ def _in_rows(raw: RawTable, request: Request, feedback: str | None) -> tuple[Tab
 
 
 def _read_rows(
-    raw: RawTable, request: Request, choices: int | None, user: int | None = None
-) -> Table:
+    raw: RawTable, request: ReadRequest, choices: int | None, user: int | None = None
+) -> ParsedTable:
     """Read the table, with the ratings and the users from the columns at these places, if given."""
     if user is not None:
         request = request.mapped(user=user)
@@ -215,7 +215,7 @@ def _read_rows(
 
 
 def _merge_repeats(
-    table: Table, rows: np.ndarray, pairs: np.ndarray, values: np.ndarray
+    table: ParsedTable, rows: np.ndarray, pairs: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The distinct user-item pairs, sorted, and the mean rating of each."""
     order = np.argsort(pairs, kind="stable")

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from popbias_gym.data.cells import Cells, Ids, Lists, finish_columns
-from popbias_gym.data.columns import Chosen, Request
+from popbias_gym.data.columns import Chosen, ReadRequest
 from popbias_gym.data.messages import (
     CellError,
     DataError,
@@ -24,7 +24,7 @@ _ROLE_WORDS = {"selected": "selection", "prior_selections": "prior selections"}
 
 
 @dataclass
-class Table:
+class ParsedTable:
     """The wanted columns of a table, and where each row came from.
 
     Rows are numbered from 0 in the order of the source, with blank ones left out.
@@ -40,6 +40,7 @@ class Table:
         flags: Likewise, bool arrays of shape (n_rows,).
         lists: Likewise, the columns with a list in each cell.
         features: The feature columns, finite, shape (n_rows, n_features).
+        categories: The labels of each feature of text, whose column holds indices into them.
     """
 
     name: str
@@ -52,6 +53,7 @@ class Table:
     flags: dict[str, np.ndarray] = field(default_factory=dict)
     lists: dict[str, Lists] = field(default_factory=dict)
     features: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    categories: dict[str, list[str]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.features)
@@ -85,10 +87,10 @@ class Table:
         self.ids[role] = Ids(numbers, [str(number + 1) for number in range(len(self))])
         self.origins[role] = "the row's number"
 
-    def take(self, rows: np.ndarray) -> "Table":
+    def take(self, rows: np.ndarray) -> "ParsedTable":
         """The table of `rows`, which may repeat, without its lists."""
         where = self.where
-        return Table(
+        return ParsedTable(
             self.name,
             lambda row: where(int(rows[row])),
             self.unused,
@@ -98,6 +100,7 @@ class Table:
             {role: values[rows] for role, values in self.numbers.items()},
             {role: values[rows] for role, values in self.flags.items()},
             features=self.features[rows],
+            categories=self.categories,
         )
 
 
@@ -165,7 +168,7 @@ class RawTable(ABC):
         """A column's name, or its position if there is no header."""
         return index if self.header is None else self.header[index]
 
-    def read(self, request: Request) -> Table:
+    def read(self, request: ReadRequest) -> ParsedTable:
         """The columns that `request` asks for, checked."""
         if self.header is None:
             chosen = request.by_position(self.header_place, self.sample, self.width)
@@ -176,7 +179,7 @@ class RawTable(ABC):
             raise DataError(f"{self.name} is empty: it has column names but no rows")
         used = {index for _, index in chosen}
         unused = [self.column_name(index) for index in range(self.width) if index not in used]
-        table = Table(self.name, collected.where, [name for name in unused if name != ""])
+        table = ParsedTable(self.name, collected.where, [name for name in unused if name != ""])
         table.notes += self.notes
         table.features = np.empty((collected.n_rows, len(request.features)))
         try:
@@ -185,7 +188,7 @@ class RawTable(ABC):
             raise table.error(fault.row, fault.cause) from None
         return table
 
-    def _fill(self, table: Table, chosen: Chosen, collected: Collected) -> None:
+    def _fill(self, table: ParsedTable, chosen: Chosen, collected: Collected) -> None:
         n_roles = len(chosen) - table.features.shape[1]
         columns = [column for column, _ in chosen]
         for place, values in enumerate(
@@ -193,6 +196,8 @@ class RawTable(ABC):
         ):
             column, index = chosen[place]
             if place >= n_roles:
+                if isinstance(values, Ids):
+                    values, table.categories[column.role] = values
                 table.features[:, place - n_roles] = values
                 continue
             table.origins[column.role] = f"column {self.column_name(index)!r}"

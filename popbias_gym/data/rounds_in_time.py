@@ -10,16 +10,16 @@ import pandas as pd
 
 from popbias_gym._checks import FloatArray, IntArray
 from popbias_gym.data.cells import Ids
-from popbias_gym.data.columns import Column, Request, name_key
+from popbias_gym.data.columns import ColumnRole, ReadRequest, name_key
 from popbias_gym.data.messages import counted, how_to_map, quoted
 from popbias_gym.data.numerals import MISSING
-from popbias_gym.data.raw_table import RawTable, Table
+from popbias_gym.data.raw_table import ParsedTable, RawTable
 from popbias_gym.data.times import Times, is_clock, is_date, is_time, read_times
 
 # The second holds the date where the first holds only the time of day.
 TIME_COLUMNS = (
-    Column("time", required=False, may_be_empty=True),
-    Column("date", required=False, may_be_empty=True),
+    ColumnRole("time", required=False, may_be_empty=True),
+    ColumnRole("date", required=False, may_be_empty=True),
 )
 
 _STAMP = "(time|timestamp|datetime|ts|at)(ms|s|utc)?"
@@ -36,7 +36,7 @@ _LEAST_DENSITY = 0.1
 _DAY = 86_400
 
 
-class Rounds(NamedTuple):
+class OrderedRounds(NamedTuple):
     """The rounds of a log, numbered from 0 by market and then by time.
 
     Attributes:
@@ -55,7 +55,7 @@ class Rounds(NamedTuple):
     in_seconds: bool
 
 
-def with_time_columns(raw: RawTable, request: Request) -> Request:
+def with_time_columns(raw: RawTable, request: ReadRequest) -> ReadRequest:
     """The request with "time" and "date" mapped, each to a column or to None."""
     found = request.find(TIME_COLUMNS[0], raw.header) if "time" in request.mapping else None
     others = [column for column in request.columns if column not in TIME_COLUMNS]
@@ -88,7 +88,7 @@ def _is_day(cell: str) -> bool:
     return is_date(cell) and ":" not in cell
 
 
-def _likely_times(raw: RawTable, free: list[int], request: Request) -> list[int]:
+def _likely_times(raw: RawTable, free: list[int], request: ReadRequest) -> list[int]:
     if raw.header is None:
         return [i for i in free if _mostly(raw, i, is_date) or (i > 2 and _mostly(raw, i, is_time))]
     keys = {index: name_key(raw.header[index]) for index in free}
@@ -108,7 +108,9 @@ def _likely_times(raw: RawTable, free: list[int], request: Request) -> list[int]
     return sorted(ranks, key=ranks.__getitem__)
 
 
-def rounds_in_order(table: Table, *, time_is_named: bool, order_is_meant: bool) -> Rounds:
+def rounds_in_order(
+    table: ParsedTable, *, time_is_named: bool, order_is_meant: bool
+) -> OrderedRounds:
     """Number the rounds, and note in the table how their order was found.
 
     Args:
@@ -149,11 +151,13 @@ def rounds_in_order(table: Table, *, time_is_named: bool, order_is_meant: bool) 
     values = None if times is None else times.values[order]
     in_seconds = times is not None and times.in_seconds
     steps = _steps(table, market[order], None if numbers is None else by_id[order])
-    return Rounds(np.argsort(order)[of_row], market[order], moments, steps, values, in_seconds)
+    return OrderedRounds(
+        np.argsort(order)[of_row], market[order], moments, steps, values, in_seconds
+    )
 
 
-def _steps(table: Table, markets: IntArray, ids: np.ndarray | None) -> IntArray:
-    """`Rounds.steps`. A gap in the ids stands for rounds without rows only if the ids count."""
+def _steps(table: ParsedTable, markets: IntArray, ids: np.ndarray | None) -> IntArray:
+    """`OrderedRounds.steps`. A gap in the ids stands for rounds without rows only if ids count."""
     firsts = np.searchsorted(markets, markets)
     present = np.arange(len(markets)) - firsts
     if ids is None or not _COUNTERS.match(table.origins["round"]):
@@ -199,7 +203,7 @@ def _from_ids(labels: list[str], label: IntArray) -> Times | None:
     return None if np.isnan(times.values).any() else _at(times, label)
 
 
-def _from_time_column(table: Table, of_row: IntArray, is_named: bool) -> Times | None:
+def _from_time_column(table: ParsedTable, of_row: IntArray, is_named: bool) -> Times | None:
     """Each round's earliest time. A column that the user did not name may be set aside."""
     if "time" not in table.ids:
         return None
@@ -237,7 +241,7 @@ def _from_time_column(table: Table, of_row: IntArray, is_named: bool) -> Times |
     return None
 
 
-def _with_date(table: Table) -> Ids:
+def _with_date(table: ParsedTable) -> Ids:
     dates, clocks = table.ids["date"], table.ids["time"]
     table.origins["time"] = f"{table.origins.pop('date')} with {table.origins['time']}"
     codes, pairs = pd.factorize(dates.codes.astype(np.int64) * len(clocks.labels) + clocks.codes)
@@ -253,7 +257,7 @@ def _span(times: Times) -> str:
     return f", from {first} to {last} UTC"
 
 
-def _warn_if_unsorted(table: Table, market: IntArray, by_id: np.ndarray) -> None:
+def _warn_if_unsorted(table: ParsedTable, market: IntArray, by_id: np.ndarray) -> None:
     is_sorted = (np.lexsort((by_id, market)) == np.argsort(market, kind="stable")).all()
     if not is_sorted and "prior_selections" not in table.numbers:
         table.warn(
@@ -263,7 +267,12 @@ def _warn_if_unsorted(table: Table, market: IntArray, by_id: np.ndarray) -> None
 
 
 def _note_ambiguous_times(
-    table: Table, times: Times, order: IntArray, by_id: np.ndarray, market: IntArray, is_named: bool
+    table: ParsedTable,
+    times: Times,
+    order: IntArray,
+    by_id: np.ndarray,
+    market: IntArray,
+    is_named: bool,
 ) -> None:
     if times.swapped is not None:
         matters = (np.lexsort((by_id, times.swapped, market)) != order).any()
@@ -285,7 +294,7 @@ def _note_ambiguous_times(
 
 
 def _moments(
-    table: Table, times: Times, order: IntArray, by_id: np.ndarray | None, market: IntArray
+    table: ParsedTable, times: Times, order: IntArray, by_id: np.ndarray | None, market: IntArray
 ) -> IntArray:
     same_market = np.diff(market[order]) == 0
     is_tied = same_market & (np.diff(times.values[order]) == 0)

@@ -8,46 +8,64 @@ import numpy as np
 import pandas as pd
 
 from popbias_gym._checks import FloatArray, IntArray
+from popbias_gym.data.anonymous import anonymous_codes
+from popbias_gym.data.categories import Categories, categories_of, encoded, text_features
 from popbias_gym.data.cells import as_text
-from popbias_gym.data.columns import Column, ColumnMapping, Request
+from popbias_gym.data.columns import ColumnMapping, ColumnRole, ReadRequest
 from popbias_gym.data.layouts import impression_lists, mind, wide_choices
 from popbias_gym.data.messages import DataError, counted, how_to_map, listed, quoted
-from popbias_gym.data.raw_table import RawTable, Table, id_details
-from popbias_gym.data.rounds_in_time import TIME_COLUMNS, Rounds, rounds_in_order, with_time_columns
+from popbias_gym.data.raw_table import ParsedTable, RawTable, id_details
+from popbias_gym.data.rounds_in_time import (
+    TIME_COLUMNS,
+    OrderedRounds,
+    rounds_in_order,
+    with_time_columns,
+)
 from popbias_gym.data.table import Source, open_table
 
 _LARGEST_FEATURE = 1e100
 
 _COLUMNS = (
-    Column(
+    ColumnRole(
         "round",
         names=("slate", "impression", "request", "trial"),
         weak_names=("query", "search", "session", "visit", "step", "case"),
         last_names=("srch", "display", "pageview", "list"),
         if_absent="if each row is a round of its own",
     ),
-    Column(
+    ColumnRole(
         "item",
         names=("product", "movie", "song", "track", "video", "article", "book", "alternative"),
         weak_names=("sku", "asin", "isbn", "doc", "document", "option", "title"),
         last_names=("news", "prop", "ad", "listing", "hotel"),
     ),
-    Column(
+    ColumnRole(
         "selected",
         "flag",
         names=("isselected", "click", "clicked", "isclick", "isclicked", "chosen"),
         weak_names=("selection", "choice", "purchased", "bought", "downloaded"),
         last_names=("clickbool", "clicks", "label"),
     ),
-    Column("position", "number", ("pos", "slot"), ("rank",), False, may_be_empty=True, largest=1e6),
-    Column("market", weak_names=("episode", "world"), required=False),
-    Column("prior_selections", "number", required=False, largest=1e15),
+    ColumnRole(
+        "position", "number", ("pos", "slot"), ("rank",), False, may_be_empty=True, largest=1e6
+    ),
+    ColumnRole("market", weak_names=("episode", "world"), required=False),
+    ColumnRole("prior_selections", "number", required=False, largest=1e15),
     *TIME_COLUMNS,
 )
-_PROPENSITY = Column(
+_PROPENSITY = ColumnRole(
     "propensity",
     "number",
+    # Open Bandit Pipeline's slate logs have both, and their `pscore` is the whole slate's chance.
+    ("pscoreitemposition",),
     ("propensityscore", "pscore", "actionprob", "actionprobability", "loggingprobability"),
+    required=False,
+    may_be_empty=True,
+)
+_USER = ColumnRole(
+    "user",
+    names=("customer", "member", "visitor", "reader", "listener", "uid"),
+    weak_names=("username", "account", "client", "person"),
     required=False,
     may_be_empty=True,
 )
@@ -69,7 +87,8 @@ class SlateLog:
             `prior_selections`; 0 where the market shows none.
         propensities: The chance that the logged ranker had of showing this item in this position,
             shape (rows,); NaN where it is not known. None if the log has none.
-        features: Shape (rows, features).
+        features: Shape (rows, features), with an indicator for each of the `categories`.
+        users: Indices into `user_ids`, shape (rounds,); -1 where the user is not known.
         markets: Shape (rounds,), as are `moments`, `steps` and `times`. From 0, rising.
         moments: Rising. Rounds that share one do not see each other's selections.
         steps: The rounds since the market's first, those that have no rows included.
@@ -89,6 +108,7 @@ class SlateLog:
     counts: FloatArray
     propensities: FloatArray | None
     features: FloatArray
+    users: IntArray
     markets: IntArray
     moments: IntArray
     steps: IntArray
@@ -97,6 +117,8 @@ class SlateLog:
     time_unit: str | None
     has_given_counts: bool
     item_ids: list[str]
+    user_ids: list[str]
+    categories: Categories
     n_markets: int
     unused: list[str | int]
     reading: list[str]
@@ -125,6 +147,11 @@ class SlateLog:
         return self.selected < self.sizes
 
     @cached_property
+    def is_down_to_first_selection(self) -> np.ndarray:
+        """Whether each row has no selected one above it."""
+        return self.slots <= np.repeat(self.selected, self.sizes)
+
+    @cached_property
     def n_with_several(self) -> int:
         """The number of rounds that have more than one selection."""
         return int((np.add.reduceat(self.is_selected, self.starts[:-1], dtype=int) > 1).sum())
@@ -134,11 +161,16 @@ class SlateLog:
         """Each row's place in its round, from 0; shape (rows,)."""
         return np.arange(len(self.items)) - np.repeat(self.starts[:-1], self.sizes)
 
+    @property
+    def round_of_row(self) -> IntArray:
+        """Shape (rows,)."""
+        return np.repeat(np.arange(self.n_rounds), self.sizes)
+
     def rounds(self, kept: np.ndarray) -> "SlateLog":
         """The rounds marked in `kept`, shape (rounds,), with the counts that they had."""
         rows = np.repeat(kept, self.sizes)
         by_row = ("is_selected", "items", "positions", "counts", "propensities", "features")
-        by_round = ("markets", "moments", "steps", "shows_counts", "times")
+        by_round = ("users", "markets", "moments", "steps", "shows_counts", "times")
         parts = {
             name: values[marks]
             for names, marks in ((by_row, rows), (by_round, kept))
@@ -153,11 +185,16 @@ def read_slate_log(
     features: Sequence[str] = (),
     columns: ColumnMapping | None = None,
     markets_without_popularity: Collection[object] = (),
+    categories: Categories | None = None,
 ) -> SlateLog:
-    """Read and check a log, and rebuild the counts that each round's user saw."""
+    """Read and check a log, and rebuild the counts that each round's user saw.
+
+    Args:
+        categories: Those of another log, so that text features are encoded as they were there.
+    """
     mapping = {} if columns is None else columns
-    request = Request((*_COLUMNS, _PROPENSITY), mapping, features, _ORDER)
-    table = _read_rows(source, request)
+    request = ReadRequest((*_COLUMNS, _PROPENSITY, _USER), mapping, features, _ORDER)
+    table = _read_rows(source, request, categories)
     is_control = _control_markets(table, markets_without_popularity)
     rounds = rounds_in_order(
         table,
@@ -170,6 +207,9 @@ def read_slate_log(
     _check_positions(table, rounds.of_row, positions)
     _check_numbers(table, features)
     propensities = table.numbers.get("propensity")
+    users, user_ids = _users(table, rounds.of_row)
+    if categories is None:
+        categories = categories_of(table, features)
 
     order = np.lexsort((np.nan_to_num(positions), rounds.of_row))
     items, is_selected = items[order], table.flags["selected"][order]
@@ -186,7 +226,8 @@ def read_slate_log(
         positions=positions[order],
         counts=np.where(np.repeat(is_control[rounds.markets], sizes), 0.0, counts),
         propensities=None if propensities is None else propensities[order],
-        features=table.features[order],
+        features=encoded(table, features, categories)[order],
+        users=users,
         markets=rounds.markets,
         moments=rounds.moments,
         steps=rounds.steps,
@@ -195,17 +236,24 @@ def read_slate_log(
         time_unit="seconds" if rounds.in_seconds else None,
         has_given_counts="prior_selections" in table.numbers,
         item_ids=item_ids,
+        user_ids=user_ids,
+        categories=categories,
         n_markets=len(is_control),
         unused=table.unused,
-        reading=[_describe(table, len(sizes), item_ids), *table.notes],
+        reading=[_describe(table, len(sizes), item_ids, user_ids), *table.notes],
     )
 
 
-def _read_rows(source: Source, request: Request) -> Table:
+def _read_rows(source: Source, request: ReadRequest, categories: Categories | None) -> ParsedTable:
     """A row for each item shown, whatever the layout."""
     names = replace(request, columns=(*request.columns, impression_lists.SHOWN))
     raw = open_table(source, names, "slate log")
-    request = with_time_columns(raw, request)
+    if len(request.find(_USER, raw.header)) > 1:
+        # Ids are optional, so several candidates are no reason to refuse the log.
+        request = request.mapped(user=None)
+        raw.notes.append(f"Several columns could be the user; name one with {how_to_map('user')}.")
+    texts = text_features(raw, request.features) if categories is None else list(categories)
+    request = replace(with_time_columns(raw, request), text_features=texts)
     if not request.find(_PROPENSITY, raw.header):
         return _in_its_layout(raw, request)
     if request.mapping.get("round") is None and not request.find(_COLUMNS[0], raw.header):
@@ -223,7 +271,7 @@ def _read_rows(source: Source, request: Request) -> Table:
         return table
 
 
-def _with_checked_propensities(table: Table) -> Table:
+def _with_checked_propensities(table: ParsedTable) -> ParsedTable:
     chances = table.numbers.get("propensity", np.ones(1))
     if (wrong := (chances <= 0) | (chances > 1 + 1e-6)).any():
         row = int(wrong.argmax())
@@ -231,7 +279,7 @@ def _with_checked_propensities(table: Table) -> Table:
     return table
 
 
-def _in_its_layout(raw: RawTable, request: Request) -> Table:
+def _in_its_layout(raw: RawTable, request: ReadRequest) -> ParsedTable:
     for layout in (mind, impression_lists):
         if (table := layout.read(raw, request)) is not None:
             return table
@@ -255,7 +303,7 @@ def _in_its_layout(raw: RawTable, request: Request) -> Table:
 
 
 def _earlier_selections(
-    rounds: Rounds, sizes: IntArray, items: IntArray, is_selected: np.ndarray
+    rounds: OrderedRounds, sizes: IntArray, items: IntArray, is_selected: np.ndarray
 ) -> FloatArray:
     """For each row, its item's selections in the market at earlier moments."""
     openings = rounds.moments[np.searchsorted(rounds.markets, rounds.markets)]
@@ -266,19 +314,37 @@ def _earlier_selections(
     return (np.searchsorted(selections, now) - before).astype(float)
 
 
-def _describe(table: Table, n_rounds: int, item_ids: list[str]) -> str:
+def _users(table: ParsedTable, rounds: IntArray) -> tuple[IntArray, list[str]]:
+    """`SlateLog.users` and `user_ids`."""
+    users = np.full(rounds.max() + 1, -1)
+    if "user" not in table.ids:
+        return users, []
+    codes, labels = table.ids["user"]
+    known = np.flatnonzero(~np.isin(codes, anonymous_codes(codes, labels)))
+    by_row, user_ids = table.ids["user"].in_id_order(known)
+    users[rounds[known]] = by_row
+    if (users[rounds[known]] != by_row).any():
+        origin = table.origins.pop("user")
+        table.note(f"{origin} differs within rounds, so it was not taken as the user")
+        return np.full(len(users), -1), []
+    return users, user_ids
+
+
+def _describe(table: ParsedTable, n_rounds: int, item_ids: list[str], user_ids: list[str]) -> str:
     rounds, n_selected = table.ids["round"].labels, int(table.flags["selected"].sum())
     details = {
         "round": f"{counted(n_rounds, 'round')}, such as {quoted(rounds[0])}",
         "item": id_details(item_ids, "item"),
         "selected": f"{n_selected:,} of {counted(len(table), 'row')}",
     }
+    if user_ids:
+        details["user"] = id_details(user_ids, "user")
     if "market" in table.ids:
         details["market"] = id_details(table.ids["market"].labels, "market")
     return table.describe(details)
 
 
-def _control_markets(table: Table, wanted: Collection[object]) -> np.ndarray:
+def _control_markets(table: ParsedTable, wanted: Collection[object]) -> np.ndarray:
     """A flag for each market, in the order of their ids."""
     if "market" not in table.ids:
         if len(wanted):
@@ -296,14 +362,14 @@ def _control_markets(table: Table, wanted: Collection[object]) -> np.ndarray:
     return np.array([label in names for label in labels])
 
 
-def _check_slates(table: Table, rounds: IntArray, items: IntArray) -> None:
+def _check_slates(table: ParsedTable, rounds: IntArray, items: IntArray) -> None:
     hint = "" if "market" in table.ids else "; if round ids start again, add a market column"
     if repeat := _first_repeat(table, rounds * (items.max() + 1) + items, np.arange(len(table))):
         item = quoted(table.ids["item"].labels[table.ids["item"].codes[repeat[0]]])
         raise table.error(repeat[0], f"item {item} is shown twice {repeat[1]}; keep one row{hint}")
 
 
-def _check_positions(table: Table, rounds: IntArray, positions: FloatArray) -> None:
+def _check_positions(table: ParsedTable, rounds: IntArray, positions: FloatArray) -> None:
     known = ~np.isnan(positions)
     if (wrong := known & ((positions < 0) | (positions % 1 != 0))).any():
         row = int(wrong.argmax())
@@ -326,7 +392,7 @@ def _check_positions(table: Table, rounds: IntArray, positions: FloatArray) -> N
         table.warn(f"no positions in {counted(n_rounds, 'round')}, where all count as equal")
 
 
-def _check_numbers(table: Table, features: Sequence[str]) -> None:
+def _check_numbers(table: ParsedTable, features: Sequence[str]) -> None:
     counts = table.numbers.get("prior_selections", np.zeros(1))
     if (wrong := (counts < 0) | (counts % 1 != 0)).any():
         row = int(wrong.argmax())
@@ -336,7 +402,7 @@ def _check_numbers(table: Table, features: Sequence[str]) -> None:
             raise table.error(row, f"{name} {values[row]:g} is too large; rescale the column")
 
 
-def _first_repeat(table: Table, keys: IntArray, rows: IntArray) -> tuple[int, str] | None:
+def _first_repeat(table: ParsedTable, keys: IntArray, rows: IntArray) -> tuple[int, str] | None:
     """The first of `rows` whose key an earlier one has, and words for its round and that row."""
     keys = keys[rows]
     if np.diff(np.sort(keys)).all():

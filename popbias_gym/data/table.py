@@ -5,7 +5,7 @@ from collections.abc import Hashable
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from popbias_gym.data.columns import Request
+from popbias_gym.data.columns import ReadRequest
 from popbias_gym.data.formats import frames, json_lines, sparse_matrix, workbook, zip_archive
 from popbias_gym.data.formats.decoding import inspect_text
 from popbias_gym.data.formats.delimited import DelimitedTable
@@ -19,7 +19,7 @@ Source: TypeAlias = Any
 
 
 def open_table(
-    source: Source, request: Request, wanted: zip_archive.Wanted = "ratings"
+    source: Source, request: ReadRequest, wanted: zip_archive.Wanted = "ratings"
 ) -> RawTable:
     """Open a source by its contents, whatever its name.
 
@@ -45,7 +45,7 @@ def open_table(
     return table
 
 
-def _open_file(file: StoredFile, request: Request) -> RawTable:
+def _open_file(file: StoredFile, request: ReadRequest) -> RawTable:
     if is_parquet(file):
         return ParquetTable(file)
     if workbook.is_workbook(file):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from popbias_gym.data.columns import Column, ColumnMapping, Request
+from popbias_gym.data.columns import ColumnMapping, ColumnRole, ReadRequest
 from popbias_gym.data.formats import zip_archive
 from popbias_gym.data.formats.stored_file import StoredFile
 from popbias_gym.data.layouts import mind
@@ -14,7 +14,7 @@ from popbias_gym.data.ratings import ITEM, TITLE_NAMES
 from popbias_gym.data.raw_table import RawTable
 from popbias_gym.data.table import Source, open_table, source_path
 
-_TITLE = Column(
+_TITLE = ColumnRole(
     "title",
     names=TITLE_NAMES,
     weak_names=("name",),
@@ -38,11 +38,11 @@ def read_titles(source: Source, item_ids: list[str], columns: ColumnMapping) -> 
     The item column may have a usual name, or the one that `columns` gives it among the ratings.
     """
     names = (*ITEM.names, str(columns.get("item", "item")))
-    item_column = Column(
+    item_column = ColumnRole(
         "item", "id", names, ("id",), last_names=(*ITEM.weak_names, "asin", "news")
     )
     mapping = {"title": columns["title"]} if "title" in columns else {}
-    request = Request((item_column, _TITLE), mapping, order=("item", "title"))
+    request = ReadRequest((item_column, _TITLE), mapping, order=("item", "title"))
     raw = open_table(source, request, "titles")
     table = raw.read(request if raw.header else request.mapped(title=_title_column(raw)))
     items, titles = table.ids["item"], table.ids["title"]

@@ -27,11 +27,11 @@ def age_knots(
     return np.unique(np.quantile(ages, quantiles if has_level else quantiles[:-1]))
 
 
-def age_basis(ages: FloatArray, knots: FloatArray) -> Any:
+def linear_basis(values: FloatArray, knots: FloatArray) -> Any:
     """The sparse (rows, knots) matrix that interpolates linearly between the knots' weights."""
     if len(knots) < 2:
-        return sparse.csr_array((len(ages), len(knots)))
-    places = np.interp(ages, knots, np.arange(len(knots)))
+        return sparse.csr_array((len(values), len(knots)))
+    places = np.interp(values, knots, np.arange(len(knots)))
     below = places.astype(np.int64)
     places -= below
     return indicators(below, len(knots), 1 - places) + indicators(below + 1, len(knots), places)

@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from popbias_gym._checks import FloatArray, IntArray
+from popbias_gym._checks import FlagArray, FloatArray, IntArray
 from popbias_gym.data.slate_log import SlateLog
 from popbias_gym.fitting.log_likelihood import Curvature, Terms, click_terms
 from popbias_gym.model.choice import Cascade, ChoiceModel, PositionBased, Softmax
 from popbias_gym.model.likelihood import likelihood
+
+_LEAST_CHANCE = 1e-9
 
 
 class Choice(ABC):
@@ -55,6 +57,19 @@ class Choice(ABC):
         if self.kind.selects_several:
             return 1 - np.multiply.reduceat(1 - chances, starts[:-1])
         return np.add.reduceat(chances, starts[:-1])
+
+    def log_odds(
+        self, log: SlateLog, conditional: bool, disposition: FloatArray, bias: FloatArray | None
+    ) -> FloatArray:
+        """Of each row's being selected; if `conditional`, given that its round has a selection."""
+        chances = self.chances(disposition, bias, log.starts)
+        if conditional:
+            chances /= np.repeat(self.chance_of_any(chances, log.starts), log.sizes) + 1e-300
+        return special.logit(chances.clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE))
+
+    def position_effects(self, bias: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """What each row's position adds to its disposition, and its chance of being examined."""
+        return bias, np.ones(len(bias))
 
     def is_conditional(self, log: SlateLog) -> bool:
         """Whether to take it that the log has left out the rounds without a selection."""
@@ -104,22 +119,28 @@ class _PositionBased(Choice):
     def terms(
         self, log: SlateLog, conditional: bool, disposition: FloatArray, bias: FloatArray | None
     ) -> Terms:
-        return click_terms(log, conditional, disposition, bias, cascade=False)
+        reached = np.ones(len(disposition), bool)
+        return click_terms(log, conditional, disposition, bias, reached, lambda: reached)
 
     def chances(
         self, disposition: FloatArray, bias: FloatArray | None, starts: IntArray
     ) -> FloatArray:
         if bias is None:
             return special.expit(disposition)
-        return np.exp(bias - bias.max()) * special.expit(disposition + bias.max())
+        offsets, examination = self.position_effects(bias)
+        return examination * special.expit(disposition + offsets)
+
+    def position_effects(self, bias: FloatArray) -> tuple[FloatArray, FloatArray]:
+        # If a lower position is examined more than the top, it becomes the one always examined.
+        return np.full(len(bias), bias.max()), np.exp(bias - bias.max())
 
     def world_keywords(self, level: float, bias: FloatArray) -> dict[str, Any]:
-        # If a lower position is examined more than the top, it becomes the one always examined.
+        offsets, examination = self.position_effects(bias)
         return {
             "choice": self.kind.name,
             "rank_bias": np.zeros(len(bias)),
-            "examination": np.exp(bias - bias.max()),
-            "intercept": level + bias.max(),
+            "examination": examination,
+            "intercept": level + offsets[0],
         }
 
     def is_conditional(self, log: SlateLog) -> bool:
@@ -137,15 +158,23 @@ class _Cascade(Choice):
     def terms(
         self, log: SlateLog, conditional: bool, disposition: FloatArray, bias: FloatArray | None
     ) -> Terms:
-        return click_terms(log, conditional, disposition, bias, cascade=True)
+        reached = log.is_down_to_first_selection
+
+        def expected_reach() -> FloatArray | FlagArray:
+            return self._reach(disposition, log.starts) if conditional else reached
+
+        return click_terms(log, conditional, disposition, bias, reached, expected_reach)
 
     def chances(
         self, disposition: FloatArray, bias: FloatArray | None, starts: IntArray
     ) -> FloatArray:
+        return self._reach(disposition, starts) * special.expit(disposition)
+
+    def _reach(self, disposition: FloatArray, starts: IntArray) -> FloatArray:
+        """Each row's chance that nothing above it is selected."""
         passed = special.log_expit(-disposition)
         before = np.cumsum(passed) - passed
-        reached = np.exp(before - np.repeat(before[starts[:-1]], np.diff(starts)))
-        return reached * special.expit(disposition)
+        return np.exp(before - np.repeat(before[starts[:-1]], np.diff(starts)))
 
     def world_keywords(self, level: float, bias: FloatArray) -> dict[str, Any]:
         return {"choice": self.kind.name, "rank_bias": np.zeros(len(bias)), "intercept": level}

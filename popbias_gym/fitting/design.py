@@ -1,5 +1,6 @@
 """The part of a disposition that is linear in its weights: all but popularity."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,12 @@ from popbias_gym._checks import FloatArray, IntArray
 from popbias_gym._limits import MAX_SLATE_SIZE
 from popbias_gym.data.messages import DataError, how_to_map
 from popbias_gym.data.slate_log import SlateLog
-from popbias_gym.fitting.ageing import age_basis, age_knots
+from popbias_gym.fitting.ageing import age_knots, linear_basis
 from popbias_gym.fitting.choice_models import CHOICES, Choice
-from popbias_gym.fitting.design_matrix import DesignMatrix, indicators
+from popbias_gym.fitting.design_matrix import BlockMatrix, indicators
 from popbias_gym.fitting.log_likelihood import Terms
 from popbias_gym.fitting.options import Options
+from popbias_gym.fitting.tastes import Targeting
 from popbias_gym.fitting.timeline import Timeline
 
 # The information matrix is dense, so items past this many, the least shown, share one effect.
@@ -24,8 +26,12 @@ MAX_ITEM_EFFECTS = 6_000
 WEAK_PENALTY = 0.1
 
 
-class Design:
+class LinearDesign:
     """Which weight stands for what, as settled by one log.
+
+    Args:
+        targeting: That of a personalised ranker, whose tastes become a feature.
+        time_knots: The times on `Timeline.calendar` that have a weight; none for no effect of time.
 
     Attributes:
         conditional: Whether the likelihood is given that each round has a selection.
@@ -35,18 +41,27 @@ class Design:
         position_form: "each", "log", or None for no position bias.
         age_knots: The ages that have a weight; empty if items do not age.
         centre: The mean of each feature, cap features included; `scale` is its deviation.
-        items: The slice of the weights for item effects; `ages`, `positions` (all but the first,
-            or one decay), `unplaced` (rounds without positions), `features` and `level` likewise.
-        average_age: Weights that average the effect of age over the log, shape (size,).
+        items: The slice of the weights for item effects; `ages`, `times`, `positions` (all but the
+            first, or one decay), `unplaced` (rounds without positions), `features`, `taste` and
+            `level` likewise.
+        average_time: Weights that average the effects of age and time over the log, shape (size,).
     """
 
-    def __init__(self, timeline: Timeline, options: Options) -> None:
-        log = timeline.log
+    def __init__(
+        self,
+        timeline: Timeline,
+        options: Options,
+        targeting: Targeting | None = None,
+        time_knots: FloatArray | None = None,
+    ) -> None:
+        log, self.targeting = timeline.log, targeting
         self.options, self.item_ids = options, pd.Index(log.item_ids)
         assert options.choice is not None
         self.choice = CHOICES[options.choice]
         self.conditional = self.choice.is_conditional(log)
         self.has_level = not (self.conditional and self.choice.level_cancels)
+        self.time_knots = time_knots if self.has_level and time_knots is not None else np.empty(0)
+        self._is_dated = timeline.is_dated
         self.column_of_item = _item_columns(log)
         unplaced = np.isnan(log.positions)
         self.places = np.unique(log.positions[~unplaced])
@@ -60,35 +75,48 @@ class Design:
         sizes = [
             int(self.column_of_item.max()) + 1 if options.item_effects else 0,
             len(self.age_knots),
+            len(self.time_knots),
             {None: 0, "log": 1, "each": len(self.places) - 1}[self.position_form],
             bool(self.position_form and unplaced.any() and self.has_level),
             len(options.features),
+            targeting is not None,
             self.has_level,
         ]
         ends = np.cumsum(sizes).tolist()
-        self.items, self.ages, self.positions, self.unplaced, self.features, self.level = map(
-            slice, [0, *ends], ends
-        )
+        slices = list(map(slice, [0, *ends], ends))
+        self.items, self.ages, self.times, self.positions, self.unplaced = slices[:5]
+        self.features, self.taste, self.level = slices[5:]
         self.size = ends[-1]
         if not options.item_effects:
             _checks.fits_in_memory("items × parameters", len(log.item_ids) * self.size)
-        self.average_age = np.zeros(self.size)
-        if options.ageing:
-            self.average_age[self.ages] = age_basis(timeline.ages(), self.age_knots).mean(0)
+        self.average_time = np.zeros(self.size)
+        for weights, basis in self._curves(timeline):
+            self.average_time[weights] = basis.mean(0)
 
-    def matrix(self, timeline: Timeline) -> DesignMatrix:
+    def matrix(self, timeline: Timeline) -> BlockMatrix:
         """The matrix of this log or of another, whose new items count as average ones."""
         log = timeline.log
         index = self.item_ids.get_indexer(log.item_ids)
         columns = np.where(index < 0, -1, self.column_of_item[index])[log.items]
         effects = indicators(columns, self.items.stop)
-        if self.options.ageing:
-            ages = age_basis(timeline.ages(), self.age_knots)
-            effects = sparse.hstack([effects, ages], format="csr")
+        if curves := [basis for _, basis in self._curves(timeline)]:
+            effects = sparse.hstack([effects, *curves], format="csr")
         dense = np.ones((self.size - self.features.start, len(log.items)))
         for feature in range(len(self.options.features)):
             dense[feature] = self.standardised(log, feature)
-        return DesignMatrix(effects, self._position_columns(log), dense)
+        if self.targeting:
+            dense[len(self.options.features)] = self.targeting.of_rows(log)
+        return BlockMatrix(effects, self._position_columns(log), dense)
+
+    def _curves(self, timeline: Timeline) -> Iterator[tuple[slice, Any]]:
+        """The weights of the curves over age and time, and their columns."""
+        if len(self.age_knots):
+            yield self.ages, linear_basis(timeline.ages(), self.age_knots)
+        if len(self.time_knots):
+            now = np.repeat(timeline.calendar, timeline.log.sizes)
+            if timeline.is_dated != self._is_dated:
+                now[:] = np.median(self.time_knots)
+            yield self.times, linear_basis(now, self.time_knots)
 
     def _position_columns(self, log: SlateLog) -> Any:
         width = self.unplaced.stop - self.positions.start
@@ -104,6 +132,12 @@ class Design:
     def terms(self, log: SlateLog, disposition: FloatArray, bias: FloatArray | None) -> Terms:
         """The likelihood of a log whose rows have these dispositions and position biases."""
         return self.choice.terms(log, self.conditional, disposition, bias)
+
+    def log_odds(
+        self, log: SlateLog, disposition: FloatArray, bias: FloatArray | None
+    ) -> FloatArray:
+        """Of each such row's being selected."""
+        return self.choice.log_odds(log, self.conditional, disposition, bias)
 
     def first_guess(self, log: SlateLog) -> FloatArray:
         """Weights that roughly match the rate at which each item is selected."""
@@ -163,7 +197,7 @@ class Design:
         # An item selected more often than its positions are examined has no finite estimate.
         has_examination = self.choice.kind.uses_examination and self.position_form is not None
         held[self.items] = has_examination | np.logical_or(*self.extremes(log))
-        held[self.ages] = True
+        held[self.ages] = held[self.times] = True
         return held
 
     def penalty(self, log: SlateLog) -> FloatArray:

@@ -11,15 +11,15 @@ from popbias_gym.fitting.log_likelihood import Curvature
 from popbias_gym.model.likelihood import sparse_information
 
 
-class DesignMatrix:
+class BlockMatrix:
     """Three blocks of columns, in the order of the weights.
 
     Methods that take a `scale`, shape (rows,), multiply the rows of `positions` by it.
 
     Args:
-        effects: Of items and ages; sparse, (rows, P₁).
+        effects: Of items, ages and times; sparse, (rows, P₁).
         positions: Sparse, (rows, P₂).
-        dense: Of features and the level, stored as (P₃, rows).
+        dense: Of features, taste and the level, stored as (P₃, rows).
     """
 
     def __init__(self, effects: Any, positions: Any, dense: FloatArray) -> None:

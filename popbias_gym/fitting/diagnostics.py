@@ -51,7 +51,7 @@ def unidentified(solver: Solver, reported: Quantities) -> tuple[np.ndarray, list
     held = np.zeros(design.size)
     held[design.items] = np.logical_or(*design.extremes(solver.log))
     held[design.items] += np.diag(solver.information)[design.items] == 0
-    held[design.ages] = 1
+    held[design.ages] = held[design.times] = 1
     covariance = cholesky_inverse(cholesky(solver.information.copy(), held + solver.ridge))
     is_unidentified = np.concatenate(
         [
@@ -87,13 +87,13 @@ def _confounding_caveat(groups: np.ndarray, names: np.ndarray) -> str:
 
 
 def popularity_caveats(
-    solver: Solver, estimates: Sequence[Estimate], table: pd.DataFrame
+    solver: Solver, estimates: Sequence[Estimate], table: pd.DataFrame, is_likely: bool
 ) -> list[str]:
     """Say what the log cannot tell of popularity, and make those intervals of `table` unbounded."""
     options, log = solver.design.options, solver.log
     is_popularity = table.group.isin([POPULARITY, CAP_FEATURE])
     is_half_life = (table.group == POPULARITY) & (table.name == HALF_LIFE)
-    if (options.popularity or solver.design.position_form) and _is_sorted_by_count(log):
+    if (options.popularity or solver.design.position_form) and is_sorted_by_count(log):
         confounded = is_popularity | table.group.isin([POSITION, LEVEL])
         table.loc[confounded, ["low", "high"]] = -np.inf, np.inf
         return [
@@ -114,11 +114,15 @@ def popularity_caveats(
             table.loc[table.group.isin(confounded), ["low", "high"]] = -np.inf, np.inf
         elif table.low[table.group == POPULARITY].min() > 0:
             return []
-        return [
-            "Selections do not rise detectably with counts. Either there is little popularity "
-            "bias, or items were saturated from the start, and then the log cannot separate "
-            "popularity from item quality."
-        ]
+        return (
+            []
+            if is_likely
+            else [
+                "Selections do not rise detectably with counts. Either there is little popularity "
+                "bias, or items were saturated from the start, and then the log cannot separate "
+                "popularity from item quality."
+            ]
+        )
     caveats = _cap_caveats(estimates, table, log.counts.max()) if options.popularity_cap else []
     if np.isinf(table.high[is_half_life]).any():
         caveats.append("Popularity may not fade at all, so its half-life has only a lower bound.")
@@ -126,7 +130,7 @@ def popularity_caveats(
         caveats.append(
             "Popularity may fade within a round or so, so its half-life has only an upper bound."
         )
-    return caveats
+    return caveats if is_likely else []
 
 
 def _cap_caveats(estimates: Sequence[Estimate], table: pd.DataFrame, largest: float) -> list[str]:
@@ -173,13 +177,13 @@ def extreme_item_caveats(solver: Solver, table: pd.DataFrame) -> list[str]:
 def overfitting_caveats(solver: Solver, estimate: Estimate) -> list[str]:
     """Say so if item effects would predict new rounds worse than none, by Akaike's criterion."""
     design, timeline = solver.design, solver.timeline
-    if design.items.stop < 2:
+    if design.items.stop < 2 or solver.trends:
         return []
     penalty = design.penalty(solver.log) + solver.ridge
     # An effect that its penalty holds counts as less than a whole parameter.
     information = np.diag(solver.information)[design.items]
     freedom = (information / (information + penalty[design.items])).sum() - 1
-    model = Model.at(estimate.best, design, design.options.growth)
+    model = Model.at(estimate.best, solver)
     popularity = model.popularity(timeline)
     columns = popularity[None] if popularity.any() else np.empty((0, len(popularity)))
     start, penalty[design.items] = design.first_guess(solver.log), _PINNED
@@ -198,7 +202,8 @@ def overfitting_caveats(solver: Solver, estimate: Estimate) -> list[str]:
     ]
 
 
-def _is_sorted_by_count(log: SlateLog) -> bool:
+def is_sorted_by_count(log: SlateLog) -> bool:
+    """Whether slates always put higher counts first, with too few others to measure position."""
     steps = np.diff(log.counts)
     steps[log.starts[1:-1] - 1] = 0
     unequal = np.count_nonzero(steps)

@@ -30,15 +30,20 @@ _NUMBERS = ["estimate", "low", "high"]
 
 
 class Tables(NamedTuple):
-    """The attributes of `Fit` that have these names."""
+    """The attributes of `Fit` that have these names, and the estimates behind their intervals."""
 
     parameters: pd.DataFrame
     items: pd.DataFrame
     caveats: list[str]
+    estimates: Sequence[Estimate]
 
 
-def tabulate(solver: Solver, estimate: Estimate) -> Tables:
-    """Every estimate with its interval, unbounded wherever the log cannot tell."""
+def tabulate(solver: Solver, estimate: Estimate, is_likely: bool) -> Tables:
+    """Every estimate with its interval, unbounded wherever the log cannot tell.
+
+    Args:
+        is_likely: Whether there probably is popularity bias, so that its shape matters.
+    """
     log, reported = solver.log, quantities(solver.log, solver.design)
     variances = reported.combinations.variances(solver.covariance())
     is_quality = reported.groups == QUALITY
@@ -54,7 +59,7 @@ def tabulate(solver: Solver, estimate: Estimate) -> Tables:
         table.loc[is_unidentified, "estimate"] = np.nan
     if solver.design.options.popularity:
         table = pd.concat([_popularity_rows(solver, estimates), table], ignore_index=True)
-    caveats += diagnostics.popularity_caveats(solver, estimates, table)
+    caveats += diagnostics.popularity_caveats(solver, estimates, table, is_likely)
     caveats += diagnostics.extreme_item_caveats(solver, table)
     caveats += diagnostics.overfitting_caveats(solver, estimate)
     table["std_error"] = (table.high - table.low) / (2 * Z)
@@ -65,7 +70,8 @@ def tabulate(solver: Solver, estimate: Estimate) -> Tables:
         return rows.iloc[reported.item_groups].assign(name=log.item_ids) if len(rows) else rows
 
     parameters = pd.concat([table[~table.group.isin([ITEM, QUALITY])], by_item(ITEM)])
-    return Tables(parameters.reset_index(drop=True), _items(log, by_item(QUALITY)), caveats)
+    items = _items(log, by_item(QUALITY))
+    return Tables(parameters.reset_index(drop=True), items, caveats, estimates)
 
 
 def _popularity_rows(solver: Solver, estimates: Sequence[Estimate]) -> pd.DataFrame:
@@ -79,7 +85,7 @@ def _popularity_rows(solver: Solver, estimates: Sequence[Estimate]) -> pd.DataFr
     if not options.popularity_cap:
         rows = rows[:1]
     if options.half_life.length is None:
-        rounds = half_life_interval(estimates) / solver.timeline.round_length
+        rounds = map(solver.timeline.in_rounds, half_life_interval(estimates))
         rows.loc[len(rows)] = [*rounds, POPULARITY, HALF_LIFE]
     return rows
 

@@ -7,10 +7,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from popbias_gym.data.export import Output, plot_text, write_csv
-from popbias_gym.fitting.result import Fit
+from popbias_gym.fitting.half_life import readable_unit
+from popbias_gym.fitting.result import Fit, curve_of, model_of
 from popbias_gym.fitting.table_cells import form_cells, form_name, item_cells, parameter_cells
+from popbias_gym.reporting.intervals import Interval
 from popbias_gym.reporting.pages import write_page
-from popbias_gym.reporting.plot_style import PALETTE, new_figure
+from popbias_gym.reporting.plot_style import PALETTE, add_legend, draw_band, new_figure
 
 REPORT, WORLD, PARAMETERS, ITEMS = "report.html", "world.npz", "parameters.csv", "items.csv"
 FILES = Output((PARAMETERS, ITEMS, WORLD, REPORT), b"group,name,estimate,", "a fit")
@@ -30,8 +32,9 @@ def write_report(fitted: Fit, folder: Path, title: str) -> None:
         title=title,
         fitted=fitted,
         held_out=held_out_sentence(fitted),
-        forms=None if fitted.forms is None else form_cells(fitted.forms),
-        advice=form_advice(fitted),
+        advice=(advice := form_advice(fitted)),
+        forms=form_cells(fitted.forms) if advice else None,
+        popularity_figure=_popularity_figure(fitted),
         parameters=parameter_cells(fitted.parameters),
         items=item_cells(fitted.items, _ITEMS_LISTED),
         effects_figure=_effects_figure(fitted),
@@ -39,7 +42,7 @@ def write_report(fitted: Fit, folder: Path, title: str) -> None:
         assumptions=[
             sentence
             for sentence in fitted.world.notes["summary"]
-            if sentence not in (*fitted.notes, *fitted.reading, *fitted.caveats)
+            if sentence not in (fitted.sentence, *fitted.notes, *fitted.reading, *fitted.caveats)
         ],
     )
 
@@ -58,8 +61,11 @@ def held_out_sentence(fitted: Fit) -> str:
 
 
 def form_advice(fitted: Fit) -> str:
-    """Whether another form of popularity predicts clearly better, and how to fit it."""
-    if fitted.forms is None or len(fitted.forms) == 1:
+    """Whether another form of popularity predicts clearly better, and how to fit it.
+
+    It is empty where no popularity was found.
+    """
+    if fitted.verdict == "not found" or fitted.forms is None or len(fitted.forms) == 1:
         return ""
     better = fitted.forms.query("difference < -2 * std_error and difference < -1e-5")
     if better.empty:
@@ -76,11 +82,9 @@ def form_advice(fitted: Fit) -> str:
 def _effects_figure(fitted: Fit) -> Figure | None:
     """The fitted curves, leaving out any that the log does not bear out."""
     bounded = set(fitted.parameters.query("-inf < low and (low > 0 or high < inf)").group)
-    drawers = [
-        draw
-        for group, draw in (("popularity", _draw_popularity), ("position", _draw_positions))
-        if group in bounded
-    ]
+    drawers = [_draw_positions] * ("position" in bounded)
+    if len(model_of(fitted).model.design.time_knots):
+        drawers.append(_draw_time)
     if fitted.age_effect is not None:
         drawers.append(_draw_ageing)
     if not drawers:
@@ -92,16 +96,29 @@ def _effects_figure(fitted: Fit) -> Figure | None:
     return figure
 
 
-def _draw_popularity(fitted: Fit, axes: Axes) -> None:
-    increment, cap = fitted.popularity_increment, fitted.popularity_cap
-    is_log, half_life = fitted.popularity_growth == "log", fitted.popularity_half_life
-    knot = cap / increment if increment and cap > 0 else np.inf
-    reach = min(3 * (np.expm1(min(knot, 30)) if is_log else knot), fitted.largest_count)
-    counts = np.linspace(0, reach, 301)
-    grown = np.log1p(counts) if is_log else counts
-    axes.plot(counts, np.minimum(increment * grown, cap), color=PALETTE[0])
-    label = "Earlier selections, faded" if half_life else "Earlier selections"
+def _popularity_figure(fitted: Fit) -> Figure | None:
+    if (curve := curve_of(fitted)) is None:
+        return None
+    figure, [axes] = new_figure(size=(8.0, 3.8))
+    draw_band(axes, curve.counts, Interval(*curve.band.T), PALETTE[0], "The fit")
+    counts, implied, margins = curve.bins.T
+    axes.errorbar(counts, implied, margins, fmt="o", color="black", ms=4, lw=1, label="The log")
+    axes.axhline(0, color="black", linewidth=0.8, linestyle=":")
+    label = "Earlier selections, faded" if curve.is_faded else "Earlier selections"
     axes.set(xlabel=label, ylabel="Popularity (log-odds)")
+    add_legend(figure)
+    return figure
+
+
+def _draw_time(fitted: Fit, axes: Axes) -> None:
+    timeline, model = model_of(fitted).timeline, model_of(fitted).model
+    knots, effects = model.design.time_knots, model.weights[model.design.times]
+    unit, size = "% of the log", 0.01
+    if timeline.is_dated:
+        unit, size = readable_unit(np.ptp(knots), timeline.age_clock)
+    mean = np.interp(timeline.calendar, knots, effects).mean()
+    axes.plot((knots - knots[0]) / size, effects - mean, color=PALETTE[3])
+    axes.set(xlabel=f"Time ({unit})", ylabel="Effect of time (log-odds)")
 
 
 def _draw_positions(fitted: Fit, axes: Axes) -> None:

@@ -5,12 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
 
-from popbias_gym._checks import FloatArray
-from popbias_gym.fitting.design import Design
 from popbias_gym.fitting.options import GROWTHS
-from popbias_gym.fitting.popularity_search import Point, Surface, half_life_range, objective, search
+from popbias_gym.fitting.popularity_search import half_life_range, local_search, search
 from popbias_gym.fitting.prediction import Model
 from popbias_gym.fitting.solver import Solver
 from popbias_gym.fitting.timeline import Timeline
@@ -38,15 +35,16 @@ class HeldOut(NamedTuple):
 class Validation:
     """A fit to four fifths of a log's rounds, always the same ones, to be judged on the rest."""
 
-    def __init__(self, kept: Timeline, held: Timeline, design: Design) -> None:
-        self._held, self._design, self._solver = held, design, Solver(kept, design)
+    def __init__(self, kept: Timeline, held: Timeline, model: Model) -> None:
+        self._held, self._design = held, model.design
+        self._solver = Solver(kept, model.design).following(model.trends, model.popularity(kept))
         estimate = search(self._solver, intervals=False)
-        self._fitted = Model.at(estimate.best, design, design.options.growth)
-        self._without = Model(design, estimate.without.linear)
+        self._fitted = Model.at(estimate.best, self._solver)
+        self._without = Model(model.design, estimate.without.linear, trends=model.trends)
         self._losses = self._fitted.losses(held)
 
     @classmethod
-    def of(cls, timeline: Timeline, design: Design) -> "Validation | None":
+    def of(cls, timeline: Timeline, model: Model) -> "Validation | None":
         """None if too few rounds would be left."""
         # Not the last fifth: by then items are saturated, and item effects can stand in for
         # popularity.
@@ -55,7 +53,7 @@ class Validation:
         kept = timeline.rounds(~is_held)
         if n_rounds < MIN_ROUNDS_TO_HOLD_OUT or not kept.log.is_selected.any():
             return None
-        return cls(kept, timeline.rounds(is_held), design)
+        return cls(kept, timeline.rounds(is_held), model)
 
     def held_out(self) -> HeldOut:
         without, error = self._judge(self._without)
@@ -72,8 +70,8 @@ class Validation:
             for growth in GROWTHS:
                 for fading in (False, True):
                     if growth != options.growth or not (estimated if fading else not fades):
-                        point = _local_search(self._solver, growth, fading)
-                        model = Model.at(point, self._design, growth)
+                        point = local_search(self._solver, growth, fading)
+                        model = Model.at(point, self._solver, growth)
                         rows.append(self._row(model, growth, fading, False))
         table = pd.DataFrame(rows)
         table.insert(4, "difference", table.loss - self._losses.mean())
@@ -82,7 +80,7 @@ class Validation:
     def _row(self, model: Model, growth: str, fades: bool, fitted: bool) -> dict[str, object]:
         loss, error = self._judge(model)
         never = model.half_life >= half_life_range(self._held)[1]
-        half_life = math.inf if never else model.half_life / self._held.round_length
+        half_life = math.inf if never else self._held.in_rounds(model.half_life)
         names = ("growth", "fades", "half_life", "loss", "std_error", "fitted")
         return dict(zip(names, (growth, fades, half_life, loss, error, fitted), strict=True))
 
@@ -91,24 +89,3 @@ class Validation:
         losses = model.losses(self._held)
         error = np.std(losses - self._losses, ddof=1) / np.sqrt(len(losses))
         return float(losses.mean()), float(error)
-
-
-def _local_search(solver: Solver, growth: str, fades: bool) -> Point:
-    """A good point for one form, from a few dozen fits where the full search takes hundreds."""
-    surface, span = Surface(solver, growth, exact=False), solver.timeline.span
-    shortest, longest = half_life_range(solver.timeline)
-
-    def loss(logs: FloatArray) -> float:
-        # Against the mean count, the best knot changes little with the half-life.
-        half_life = float(np.clip(span * np.exp(logs[1]), shortest, longest)) if fades else math.inf
-        knot = surface.counts(half_life).mean() * np.exp(logs[0])
-        knot = float(np.clip(knot, *surface.knot_range(half_life)))
-        known = surface.points.get(half_life, {}).get(knot)
-        return -objective(known or surface.add(half_life, knot, tolerance=0.05))
-
-    starts = [[0.5, -6.0], [0.5, -3.5], [0.5, -1.0]] if fades else [[-1.5], [0.0], [1.5]]
-    start = min(np.array(starts), key=loss)
-    simplex = np.vstack([start, start + 0.7 * np.eye(len(start))])
-    limits = {"initial_simplex": simplex, "maxfev": 12 * len(start), "fatol": 0.2, "xatol": 0.3}
-    optimize.minimize(loss, start, method="Nelder-Mead", options=limits)
-    return surface.best

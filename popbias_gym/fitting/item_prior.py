@@ -50,7 +50,7 @@ class ItemPrior:
         self._others = np.maximum(design.penalty(solver.log), WEAK_PENALTY)
         self._others[design.positions] = _POSITION_DEVIATION**-2
         self._others[design.level] = _LEVEL_DEVIATION**-2
-        self._trends = _initial_count_trends(solver)
+        self._trends = _expected_trends(solver)
 
     def penalty(self, deviation: float) -> Penalty:
         diagonal = self._others.copy()
@@ -103,19 +103,24 @@ def _values_to_try(densities: dict[float, float], grid: Grid) -> list[float]:
     return further or gaps(densities, top, grid, intervals=True)
 
 
-def _initial_count_trends(solver: Solver) -> FloatArray:
-    """Orthonormal trends of the item effects in the counts that items came with; shape (K, P).
+def _expected_trends(solver: Solver) -> FloatArray:
+    """Orthonormal trends of the item effects in what else is known of items; shape (K, P).
 
     An item that was popular before the log began is probably good. A prior that ignored this would
-    credit its appeal to its count: the initial conditions problem of a dynamic panel.
+    credit its appeal to its count: the initial conditions problem of a dynamic panel. So, probably,
+    is an item that a personalised ranker favours for all users.
     """
-    log, design = solver.log, solver.design
-    if not (design.items.stop and design.options.popularity and log.has_given_counts):
+    log, design, shapes = solver.log, solver.design, []
+
+    def by_column(values: FloatArray) -> FloatArray:
+        return pd.Series(values).groupby(design.column_of_item).mean().to_numpy()
+
+    if design.options.popularity and log.has_given_counts:
+        counts = by_column(solver.timeline.initial_counts())
+        shapes += [counts, np.log1p(counts), stats.rankdata(counts)]
+    if design.targeting:
+        shapes.append(by_column(design.targeting.favour))
+    if not (design.items.stop and (shapes := [each for each in shapes if np.ptp(each)])):
         return np.empty((0, design.size))
-    initial = pd.Series(solver.timeline.initial_counts())
-    counts = initial.groupby(design.column_of_item).mean().to_numpy()
-    if np.ptp(counts) == 0:
-        return np.empty((0, design.size))
-    shapes = np.column_stack([counts, np.log1p(counts), stats.rankdata(counts)])
-    basis = linalg.orth(stats.zscore(shapes), rcond=1e-3).T
+    basis = linalg.orth(stats.zscore(np.column_stack(shapes)), rcond=1e-3).T
     return np.pad(basis, ((0, 0), (0, design.size - design.items.stop)))

@@ -57,36 +57,44 @@ def click_terms(
     conditional: bool,
     disposition: FloatArray,
     bias: FloatArray | None,
-    *,
-    cascade: bool,
+    reached: FlagArray,
+    expected_reach: Callable[[], FloatArray | FlagArray],
 ) -> Terms:
-    """The terms of `log` under a click model. `bias` is the log of each row's examination."""
-    rows = _Rows(log.starts, log.is_selected, disposition, np.empty(0) if bias is None else bias)
+    """The terms of `log` under a click model.
+
+    Args:
+        bias: The log of each row's examination.
+        reached: Whether the user read as far as each row, given what was selected.
+        expected_reach: Gives each row's weight in the Fisher information for that.
+    """
+    biases = np.empty(0) if bias is None else bias
+    rows = _ClickRows(log.starts, log.is_selected, reached, disposition, biases)
     by_round, residuals = np.empty(log.n_rounds), np.empty(len(disposition))
     scale = np.empty(len(rows.bias))
 
     def run(weights: FloatArray) -> None:
-        _click_rounds(rows, cascade, conditional, by_round, residuals, scale, weights)
+        _click_rounds(rows, conditional, by_round, residuals, scale, weights)
 
     def curvature() -> Curvature:
         run(weights := np.empty((2, len(disposition))))
+        weights[0] *= expected_reach()
         return Curvature(weights[0], weights[1] if conditional else None, log.starts)
 
     run(np.empty((2, 0)))
     return Terms(by_round, residuals, curvature, None if bias is None else scale)
 
 
-class _Rows(NamedTuple):
+class _ClickRows(NamedTuple):
     starts: IntArray
     selected: FlagArray
+    reached: FlagArray
     disposition: FloatArray
     bias: FloatArray
 
 
 @kernel
 def _click_rounds(
-    rows: _Rows,
-    cascade: bool,
+    rows: _ClickRows,
     conditional: bool,
     by_round: FloatArray,
     residuals: FloatArray,
@@ -101,21 +109,18 @@ def _click_rounds(
     slopes, fisher = np.empty(longest), np.empty(longest)
     for index in range(len(by_round)):
         first, last = rows.starts[index], rows.starts[index + 1]
-        total, log_none, reached = 0.0, 0.0, True
+        total, log_none = 0.0, 0.0
         for row in range(first, last):
             disposition, examination, pace = rows.disposition[row], 1.0, 1.0
             if len(scale):
                 examination, pace, scale[row] = _examination(disposition, rows.bias[row])
             value, slope, weight = item_likelihood(disposition, examination, False, False)
-            if cascade:
-                weight *= math.exp(log_none) if conditional else 1.0 * reached
             slopes[row - first], fisher[row - first] = pace * slope, pace * pace * weight
             log_none += value
             if rows.selected[row]:
                 value, slope, _ = item_likelihood(disposition, examination, True, False)
-            total += value * reached
-            residuals[row] = pace * slope * reached
-            reached = reached and not (cascade and rows.selected[row])
+            total += value * rows.reached[row]
+            residuals[row] = pace * slope * rows.reached[row]
         # The chances of no selection and of some; a log that keeps all rounds leaves none out.
         log_none = min(log_none, -1e-100) if conditional else -math.inf
         none, some = math.exp(log_none), -math.expm1(log_none)

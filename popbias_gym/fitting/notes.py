@@ -11,9 +11,14 @@ from popbias_gym.fitting.prediction import Model
 from popbias_gym.fitting.timeline import Timeline
 
 
-def notes(timeline: Timeline, model: Model, asked: Options) -> list[str]:
-    """`Fit.notes`. The first two give the log's size and the choice model."""
+def notes(timeline: Timeline, model: Model, asked: Options, is_likely: bool) -> list[str]:
+    """`Fit.notes`. The first two give the log's size and the choice model.
+
+    Args:
+        is_likely: Whether there probably is popularity bias.
+    """
     log, design, options = timeline.log, model.design, model.design.options
+    fades = math.isfinite(model.half_life) and (is_likely or asked.half_life.length)
     n_items, several = len(log.item_ids), log.n_with_several
     wants_positions = options.position_bias and design.choice.max_position_biases
     biased = "Log examination" if design.choice.kind.uses_examination else "Position bias"
@@ -39,9 +44,9 @@ def notes(timeline: Timeline, model: Model, asked: Options) -> list[str]:
             f"{counted(several, 'round')}, add to the counts and are otherwise ignored.",
         ),
         (options.growth == "log", "Popularity grows with log(1 + count)."),
-        (math.isfinite(model.half_life), _fading(timeline, model.half_life)),
+        (fades, _fading(timeline, model.half_life)),
         (
-            math.isfinite(model.half_life) and log.has_given_counts,
+            fades and log.has_given_counts,
             "To fade prior_selections, each rise is dated to the item's previous showing, and "
             "the first value to the start of the market.",
         ),
@@ -52,9 +57,22 @@ def notes(timeline: Timeline, model: Model, asked: Options) -> list[str]:
             "does not pass for popularity.",
         ),
         (
-            options.popularity and log.n_markets == 1 and not options.ageing,
-            "In a single market counts rise with time, so any drift over the log can pass for "
-            "popularity. If users saw no counts, switch popularity off.",
+            len(design.time_knots),
+            ("" if asked.time_effects else "All items rise and fall together over the log. ")
+            + f"The fit has an effect of time, in {counted(len(design.time_knots) - 1, 'piece')}, "
+            "so that a season does not pass for popularity.",
+        ),
+        (
+            model.trends,
+            "Items have trends of their own, with a standard deviation of "
+            f"{model.trends.deviation if model.trends else 0:.2f} in log-odds. An item's effect is "
+            "its mean over the log.",
+        ),
+        (
+            design.targeting,
+            "The slates are personalised, so the fit has users' tastes, learned from what each was "
+            f"shown. A standard deviation of taste adds {model.weights[design.taste].sum():z.2f} "
+            "to the log-odds.",
         ),
         (
             wants_positions and len(design.places) == 0,
@@ -91,5 +109,5 @@ def _fading(timeline: Timeline, half_life: float) -> str:
     sentence = f"A selection counts for half after {half_life / size:,.4g} {unit}"
     if timeline.clock == ROUNDS or math.isinf(half_life):
         return f"{sentence}."
-    rounds = counted(round(half_life / timeline.round_length), "round")
+    rounds = counted(round(timeline.in_rounds(half_life)), "round")
     return f"{sentence}, which is {rounds} at the mean pace."

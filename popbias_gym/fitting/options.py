@@ -1,12 +1,14 @@
 """What the user asked `fit` for, checked."""
 
+import datetime
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from popbias_gym import _checks
+from popbias_gym.data.categories import Categories, encoded_names
 from popbias_gym.data.columns import ColumnMapping
 from popbias_gym.data.slate_log import SlateLog, read_slate_log
 from popbias_gym.data.table import Source
@@ -14,12 +16,21 @@ from popbias_gym.fitting.choice_models import CHOICES
 from popbias_gym.fitting.half_life import HalfLife
 
 MAX_LOG_FEATURES = 500
-GROWTHS = ("linear", "log")
+
+ChoiceName = Literal["auto", "softmax", "position", "cascade"]
+Growth = Literal["linear", "log"]
+PositionBias = bool | Literal["each", "log"]
+HalfLifeLike = float | str | datetime.timedelta | np.timedelta64 | None
+GROWTHS = get_args(Growth)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The keywords of `fit`, which describes them."""
+    """The keywords of `fit`, which describes them.
+
+    Attributes:
+        source_features: The log's own columns behind the features, once those are `encoded`.
+    """
 
     features: Sequence[str]
     cap_features: Sequence[str]
@@ -31,8 +42,12 @@ class Options:
     half_life: HalfLife
     choice: str | None
     ageing: bool | None
+    time_effects: bool | None
+    item_trends: bool | None
+    tastes: bool | None
     l2: float
     columns: ColumnMapping | None
+    source_features: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         fields = vars(self)
@@ -47,8 +62,9 @@ class Options:
         _checks.one_of("popularity_growth", self.growth, GROWTHS)
         if self.choice is not None:
             _checks.one_of("choice", self.choice, CHOICES)
-        if self.ageing is not None:
-            fields["ageing"] = _checks.flag("ageing", self.ageing)
+        for name in ("ageing", "time_effects", "item_trends", "tastes"):
+            if fields[name] is not None:
+                fields[name] = _checks.flag(name, fields[name])
         fields["l2"] = _checks.number("l2", self.l2, 0)
         if self.cap_features and not (self.popularity and self.popularity_cap):
             raise ValueError(
@@ -66,10 +82,22 @@ class Options:
                 "positions are reached less often and have no other bias; drop it"
             )
 
-    def read(self, log: Source, markets_without_popularity: Any) -> SlateLog:
+    def read(
+        self, log: Source, markets_without_popularity: Any, categories: Categories | None = None
+    ) -> SlateLog:
         """Read a log. Its features are `features`, then `cap_features`."""
-        names = [*self.features, *self.cap_features]
-        return read_slate_log(log, names, self.columns, _as_list(markets_without_popularity))
+        names = self.source_features or [*self.features, *self.cap_features]
+        controls = _as_list(markets_without_popularity)
+        return read_slate_log(log, names, self.columns, controls, categories)
+
+    def encoded(self, log: SlateLog) -> "Options":
+        """The options with a feature for each category of a text feature, as `log` has them."""
+        return replace(
+            self,
+            source_features=[*self.features, *self.cap_features],
+            features=encoded_names(self.features, log.categories),
+            cap_features=encoded_names(self.cap_features, log.categories),
+        )
 
 
 def _as_list(value: Any) -> list[Any]:

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import special, stats
 
 from popbias_gym._checks import FloatArray
-from popbias_gym.fitting.design import Design
+from popbias_gym.fitting.design import LinearDesign
 from popbias_gym.fitting.grid_scan import cell_widths
 from popbias_gym.fitting.popularity_search import Estimate, Point
 from popbias_gym.fitting.prediction import Model
@@ -63,7 +63,7 @@ class PopularityPosterior:
     """
 
     def __init__(
-        self, timeline: Timeline, design: Design, estimate: Estimate, deviations: _Deviations
+        self, timeline: Timeline, design: LinearDesign, estimate: Estimate, deviations: _Deviations
     ) -> None:
         self._design, self._none = design, Model(design, estimate.without.linear)
         self._components: list[_Component] = []

@@ -11,7 +11,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from popbias_gym._checks import FloatArray
 from popbias_gym.fitting.grid_scan import IRRELEVANT, Grid, first_scan, gaps, root_deviance
@@ -69,17 +69,23 @@ def objective(point: Point) -> float:
     return point.optimum.objective
 
 
-def search(solver: Solver, intervals: bool = True, half_life: float | None = None) -> Estimate:
+def search(
+    solver: Solver,
+    intervals: bool = True,
+    half_life: float | None = None,
+    only: float | None = None,
+) -> Estimate:
     """Maximise the likelihood over all weights, with α ≥ 0.
 
     Args:
         intervals: Also try the points that only the intervals need.
         half_life: One to try among the others, if it is to be estimated.
+        only: A half-life to take in place of that which was asked for.
     """
     without, options = solver.without_popularity, solver.design.options
-    given = options.half_life.length
+    given = only or options.half_life.length
     if not options.popularity or not solver.log.counts.any():
-        return Estimate(Point(given or math.inf, 1.0, without, without), without, [])
+        return no_search(solver)
     surface = Surface(solver, options.growth, intervals)
     is_costly = not given or (not intervals and len(solver.log.items) > _MANY_ROWS)
     grid = _COARSE_KNOTS if is_costly else _KNOTS
@@ -102,6 +108,33 @@ def search(solver: Solver, intervals: bool = True, half_life: float | None = Non
     return Estimate(best, without, scans)
 
 
+def no_search(solver: Solver) -> Estimate:
+    """The estimate of a model that has no popularity."""
+    without, half_life = solver.without_popularity, solver.design.options.half_life.length
+    return Estimate(Point(half_life or math.inf, 1.0, without, without), without, [])
+
+
+def local_search(solver: Solver, growth: str, fades: bool) -> Point:
+    """A good point for one form, from a few dozen fits where the full search takes hundreds."""
+    surface, span = Surface(solver, growth, exact=False), solver.timeline.span
+    shortest, longest = half_life_range(solver.timeline)
+
+    def loss(logs: FloatArray) -> float:
+        # Against the mean count, the best knot changes little with the half-life.
+        half_life = float(np.clip(span * np.exp(logs[1]), shortest, longest)) if fades else math.inf
+        knot = surface.counts(half_life).mean() * np.exp(logs[0])
+        knot = float(np.clip(knot, *surface.knot_range(half_life)))
+        known = surface.points.get(half_life, {}).get(knot)
+        return -objective(known or surface.add(half_life, knot, tolerance=0.05))
+
+    starts = [[0.5, -6.0], [0.5, -3.5], [0.5, -1.0]] if fades else [[-1.5], [0.0], [1.5]]
+    start = min(np.array(starts), key=loss)
+    simplex = np.vstack([start, start + 0.7 * np.eye(len(start))])
+    limits = {"initial_simplex": simplex, "maxfev": 12 * len(start), "fatol": 0.2, "xatol": 0.3}
+    optimize.minimize(loss, start, method="Nelder-Mead", options=limits)
+    return surface.best
+
+
 def shows_popularity(estimate: Estimate) -> bool:
     """A likelihood-ratio test at 5%, which counts the knot and a half-life that was searched."""
     ratio = 2 * (objective(estimate.best) - estimate.without.objective)
@@ -111,7 +144,7 @@ def shows_popularity(estimate: Estimate) -> bool:
 
 def half_life_range(timeline: Timeline) -> tuple[float, float]:
     """The shortest half-life to try, and the longest."""
-    return timeline.round_length, _LONGEST_HALF_LIFE * timeline.span
+    return timeline.round_length(0), _LONGEST_HALF_LIFE * timeline.span
 
 
 class Surface:
@@ -196,13 +229,14 @@ class Surface:
 
     def _columns(self, ramp: FloatArray) -> Columns:
         if len(self._features) == 0:
-            column = np.minimum(ramp, 1, out=ramp)[None]
+            column = self._solver.net_of_trends(np.minimum(ramp, 1, out=ramp)[None])
             return lambda _: column
 
         def columns(weights: FloatArray) -> FloatArray:
             # The floor picks the rows past the knot while all weights are still 0.
             capped = max(weights[0], 1e-9) * (ramp - 1) > weights[1:] @ self._features
-            return np.vstack([np.where(capped, 1, ramp), self._features * capped])
+            both = np.vstack([np.where(capped, 1, ramp), self._features * capped])
+            return self._solver.net_of_trends(both)
 
         return columns
 

@@ -2,7 +2,8 @@
 
 The item with the highest maximum-likelihood estimate is mostly the luckiest, so worlds rest on a
 second fit, in which item effects have a prior. A draw takes that prior's deviation τ and the
-popularity from their posteriors, fits the other weights to them, and adds those weights' error.
+popularity from their posteriors, and then the paths of any trends. It fits the other weights to
+them, and adds those weights' error.
 """
 
 from dataclasses import replace
@@ -12,12 +13,14 @@ import numpy as np
 
 from popbias_gym._checks import FloatArray
 from popbias_gym.fitting.item_prior import ItemPrior
+from popbias_gym.fitting.item_trends import PathPosterior
 from popbias_gym.fitting.model_selection import select_model
 from popbias_gym.fitting.options import Options
 from popbias_gym.fitting.popularity_posterior import PopularityPosterior
-from popbias_gym.fitting.popularity_search import Estimate, search
+from popbias_gym.fitting.popularity_search import Estimate, no_search, search
 from popbias_gym.fitting.prediction import Model
 from popbias_gym.fitting.solver import Solver
+from popbias_gym.fitting.tastes import TasteFactors
 from popbias_gym.fitting.timeline import Timeline
 
 # If a smaller share of the rounds with a selection has several, they do not decide the model.
@@ -30,8 +33,12 @@ _MAX_TURNS = 3
 _GOOD, _MOST_ERRORS = 4.0, 2.0
 
 
-class Posterior:
+class FitPosterior:
     """The posterior, given a log and its maximum-likelihood `model`.
+
+    Args:
+        tastes: Those that selections show beyond the model's own.
+        has_popularity: False rules popularity out.
 
     Attributes:
         design: The model's own, unless `drops_several`.
@@ -42,13 +49,28 @@ class Posterior:
         centre: The model at that τ, with its likeliest popularity and its items' mean appeal.
     """
 
-    def __init__(self, timeline: Timeline, model: Model, asked: Options) -> None:
-        log, self.timeline = timeline.log, timeline
+    def __init__(
+        self,
+        timeline: Timeline,
+        model: Model,
+        asked: Options,
+        tastes: TasteFactors,
+        *,
+        has_popularity: bool = True,
+    ) -> None:
+        log, self.timeline, self._trends, self._tastes = (
+            timeline.log,
+            timeline,
+            model.trends,
+            tastes,
+        )
         self.share_with_several = log.n_with_several / log.has_selection.sum()
         self.drops_several = asked.choice is None and 0 < self.share_with_several < RARELY_SEVERAL
         if self.drops_several:
             settled = replace(asked, ageing=model.design.options.ageing)
-            self._solver = select_model(timeline, settled, first_only=True)
+            self._solver = select_model(
+                timeline, settled, model.design.targeting, model.design.time_knots, first_only=True
+            )
         else:
             self._solver = Solver(timeline, model.design)
         self.design, self.matrix = self._solver.design, self._solver.matrix
@@ -58,7 +80,11 @@ class Posterior:
         self._deviations = self._prior.posterior(popularity, self.design.first_guess(log))
         for _ in range(_MAX_TURNS):
             self.deviation = self._deviations.best
-            estimate = search(self._solver_at(self.deviation, 0.0), half_life=model.half_life)
+            solver = self._solver_at(self.deviation, 0.0)
+            estimate = no_search(solver)
+            if has_popularity:
+                solver = solver.following(model.trends, popularity)
+                estimate = search(solver, half_life=model.half_life)
             self._popularity = self._mixture(estimate, popularity)
             centre = self._popularity.centre(model.half_life)
             earlier, popularity = popularity, centre.popularity(timeline)
@@ -68,7 +94,8 @@ class Posterior:
             if 1 / _SETTLED_DEVIATION < self._deviations.best / self.deviation < _SETTLED_DEVIATION:
                 break
         self.deviation, self.chance_of_popularity = self._deviations.best, self._popularity.chance
-        weights = self._solver_at(self.deviation, popularity).without_popularity.linear
+        centre, solver = self._completed(centre, self.deviation, None)
+        weights = solver.without_popularity.linear
         self.centre = centre._replace(weights=weights + self._jensen_gap(self.deviation))
 
     def given_good_items(self, fractions: FloatArray) -> Model:
@@ -87,8 +114,23 @@ class Posterior:
     def draw(self, rng: np.random.Generator) -> Model:
         """A model from the posterior."""
         model, place = self._popularity.draw(rng)
-        solver = self._solver_at(self._grid[place], model.popularity(self.timeline))
+        model, solver = self._completed(model, self._grid[place], rng)
         return model._replace(weights=solver.fit_design().linear + solver.noise(rng))
+
+    def _completed(
+        self, model: Model, deviation: float, rng: np.random.Generator | None
+    ) -> tuple[Model, Solver]:
+        """`model` with tastes and the trends' paths, and the solver for its weights given those."""
+        model = model._replace(tastes=self._tastes, trends=self._trends)
+        offsets = model.offsets(self.timeline)
+        solver = self._solver_at(deviation, offsets)
+        if self._trends is None:
+            return model, solver
+        log_odds = solver.log_odds(solver.fit_design().linear, offsets)
+        model = model._replace(
+            paths=PathPosterior(self._trends, self.timeline, log_odds).paths(rng)
+        )
+        return model, self._solver_at(deviation, model.offsets(self.timeline))
 
     def _mixture(self, estimate: Estimate, popularity: FloatArray) -> PopularityPosterior:
         """`popularity` is that at which τ was scanned; the scan is adjusted to each other one."""

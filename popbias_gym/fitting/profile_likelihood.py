@@ -16,7 +16,7 @@ import numpy as np
 from scipy import special
 
 from popbias_gym._checks import FloatArray
-from popbias_gym.fitting.popularity_search import Estimate, Point
+from popbias_gym.fitting.popularity_search import Estimate, Point, objective
 from popbias_gym.fitting.quantities import Combinations
 
 Z = float(special.ndtri(0.975))
@@ -58,6 +58,21 @@ def popularity_intervals(estimates: Sequence[Estimate], n_cap_features: int) -> 
     return result
 
 
+def curve_intervals(estimates: Sequence[Estimate], counts: FloatArray) -> FloatArray:
+    """The same for the popularity gained from the first of `counts`, at the best half-life."""
+    half_life = estimates[0].best.half_life
+
+    def moments(point: Point) -> FloatArray:
+        ramp, optimum = np.minimum(counts / point.knot, 1), point.optimum
+        return np.outer([optimum.popularity[0], np.sqrt(optimum.covariance[0, 0])], ramp - ramp[0])
+
+    def at_half_life(estimate: Estimate) -> Estimate:
+        [scan] = (each for each in estimate.scans if each[0].half_life == half_life)
+        return estimate._replace(best=max(scan, key=objective), scans=[scan])
+
+    return _intervals([at_half_life(each) for each in estimates], moments).clip(0)
+
+
 def half_life_interval(estimates: Sequence[Estimate]) -> FloatArray:
     """The same for the half-life, shape (3,). The ends of the search stand for 0 and infinity."""
     if not (scans := estimates[0].scans):
@@ -65,6 +80,7 @@ def half_life_interval(estimates: Sequence[Estimate]) -> FloatArray:
     [logs] = _intervals(estimates, lambda point: np.array([[np.log(point.half_life)], [0.0]]))
     shortest, longest = np.log([scans[0][0].half_life, scans[-1][0].half_life])
     numbers = np.where(logs > longest - 1e-9, np.inf, np.exp(logs))
+    numbers[0] = estimates[0].best.half_life if np.isfinite(numbers[0]) else np.inf
     numbers[1] = 0.0 if logs[1] < shortest + 1e-9 else np.exp(logs[1])
     return numbers
 

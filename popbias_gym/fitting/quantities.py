@@ -8,7 +8,7 @@ from scipy import sparse
 
 from popbias_gym._checks import FloatArray, IntArray
 from popbias_gym.data.slate_log import SlateLog
-from popbias_gym.fitting.design import Design
+from popbias_gym.fitting.design import LinearDesign
 
 LEVEL, FEATURE, POSITION, ITEM = "level", "feature", "position", "item"
 POPULARITY, CAP_FEATURE, QUALITY = "popularity", "cap feature", "quality"
@@ -64,11 +64,11 @@ class Quantities(NamedTuple):
     item_groups: IntArray
 
 
-def quantities(log: SlateLog, design: Design) -> Quantities:
+def quantities(log: SlateLog, design: LinearDesign) -> Quantities:
     """Coefficients in the features' own units, and items against the average item."""
     weight, n_features = sparse.eye(design.size, format="csr"), len(design.options.features)
     coefficients = weight[design.features].toarray() / design.scale[:n_features, None]
-    level = weight[design.level].toarray() + design.average_age
+    level = weight[design.level].toarray() + design.average_time
     level -= design.centre[:n_features] @ coefficients
     effects, has_effects = weight[design.items], design.items.stop > 0
 

@@ -13,14 +13,12 @@ from popbias_gym import _checks
 from popbias_gym.data.messages import DataError
 from popbias_gym.data.table import Source
 from popbias_gym.fitting.estimate_tables import Tables
-from popbias_gym.fitting.fitted_world import FittedWorld
+from popbias_gym.fitting.fitted_model import FittedModel
 from popbias_gym.fitting.half_life import ROUNDS, SECONDS, HalfLife, clock_of, readable_unit
 from popbias_gym.fitting.held_out import HeldOut, Validation
 from popbias_gym.fitting.model_selection import check_choice
-from popbias_gym.fitting.notes import notes
-from popbias_gym.fitting.options import Options
-from popbias_gym.fitting.posterior import Posterior
-from popbias_gym.fitting.prediction import Model
+from popbias_gym.fitting.popularity_curve import PopularityCurve
+from popbias_gym.fitting.popularity_verdict import Word
 from popbias_gym.fitting.quantities import (
     CAP_FEATURE,
     FEATURE,
@@ -34,13 +32,15 @@ from popbias_gym.fitting.timeline import Timeline
 from popbias_gym.worlds.world import World
 
 _ITEMS_IN_A_NOTEBOOK = 5
-_POSTERIOR_STREAM = 0x64726177
 
 
 class Fit:
     """The choice model fitted to a slate log. Print or display it for a summary.
 
     Attributes:
+        verdict: Whether popularity sways users: "found", "not found", or "unclear" if the log
+            cannot tell it from something else, such as a season.
+        sentence: The verdict in plain words, with the size of the effect or what would settle it.
         parameters: A row for each parameter, with `group`, `name`, `estimate`, `std_error`, and
             the 95% interval from `low` to `high`. The standard error is the interval's width over
             3.92, and infinite where the log sets no bound. A half-life is in rounds.
@@ -56,11 +56,25 @@ class Fit:
         n_rounds: The rounds in the log.
     """
 
-    def __init__(self, timeline: Timeline, model: Model, tables: Tables, asked: Options) -> None:
-        log = timeline.log
-        self._timeline, self._model, self._asked = timeline, model, asked
-        self.parameters, self.items, self.caveats = tables
-        self.notes, self.reading = notes(timeline, model, asked), list(log.reading)
+    def __init__(
+        self,
+        fitted: FittedModel,
+        tables: Tables,
+        verdict: Word,
+        sentence: str,
+        notes: list[str],
+        curve: PopularityCurve | None,
+    ) -> None:
+        timeline, model, log, asked = (
+            fitted.timeline,
+            fitted.model,
+            fitted.timeline.log,
+            fitted.asked,
+        )
+        self._fitted, self._timeline, self._model, self._curve = fitted, timeline, model, curve
+        self.verdict, self.sentence = verdict, sentence
+        self.parameters, self.items, self.caveats = tables.parameters, tables.items, tables.caveats
+        self.notes, self.reading = notes, list(log.reading)
         self.choice, self.popularity_growth = model.design.choice.kind.name, asked.growth
         self.log_likelihood = -float(model.losses(timeline).sum())
         self.conditional = model.design.conditional
@@ -118,7 +132,7 @@ class Fit:
 
         A half-life in the log's time is converted at the log's mean pace.
         """
-        given = self._model.half_life / self._timeline.round_length
+        given = self._timeline.in_rounds(self._model.half_life)
         rounds = float(self._estimates(POPULARITY).get(HALF_LIFE, given))
         return rounds if math.isfinite(rounds) else None
 
@@ -156,7 +170,7 @@ class Fit:
 
     @cached_property
     def _validation(self) -> Validation | None:
-        return Validation.of(self._timeline, self._model.design)
+        return Validation.of(self._timeline, self._model)
 
     @cached_property
     def world(self) -> World:
@@ -165,36 +179,11 @@ class Fit:
         `world.notes["summary"]` says what had to be assumed. One world hides how little a log may
         tell; `draw_world` shows it.
         """
-        return self._centre.world
+        return self._fitted.centre.world
 
     def draw_world(self, seed: int) -> World:
         """One world from the posterior. Its parameters and its made-up features are all drawn."""
-        return self._draw(_checks.whole_number("seed", seed, 0, 2**63 - 1)).world
-
-    @cached_property
-    def _centre(self) -> FittedWorld:
-        return self._world_of(self._posterior.centre)
-
-    def _world_of(self, model: Model) -> FittedWorld:
-        return FittedWorld(self._posterior, model, np.random.default_rng(0), self._facts)
-
-    def _draw(self, seed: int) -> FittedWorld:
-        # Episodes and rankers are given the same small seeds, and must not share this stream.
-        rng = np.random.default_rng([seed, _POSTERIOR_STREAM])
-        return FittedWorld(self._posterior, self._posterior.draw(rng), rng, self._facts)
-
-    @cached_property
-    def _posterior(self) -> Posterior:
-        model = self._model
-        if self._asked.half_life.length is None and self.popularity_half_life:
-            # The world's half-life is the one reported, to the last digit.
-            rounds = self.popularity_half_life
-            model = model._replace(half_life=rounds * self._timeline.round_length)
-        return Posterior(self._timeline, model, self._asked)
-
-    @property
-    def _facts(self) -> list[str]:
-        return [*self.notes[:2], *self.reading, *self.caveats]
+        return self._fitted.draw(_checks.whole_number("seed", seed, 0, 2**63 - 1)).world
 
     def loss(self, log: Source, *, markets_without_popularity: Collection[object] = ()) -> float:
         """The mean negative log-likelihood of a round, in nats, of a log with the same columns.
@@ -203,7 +192,7 @@ class Fit:
         the rounds that have a selection.
         """
         design, own = self._model.design, self._timeline
-        other = design.options.read(log, markets_without_popularity)
+        other = design.options.read(log, markets_without_popularity, own.log.categories)
         if design.position_form and np.isnan(other.positions).all():
             raise DataError(f"{other.name} has no positions, but the fit has a position bias")
         check_choice(other, design.choice)
@@ -221,7 +210,8 @@ class Fit:
     def __repr__(self) -> str:
         rows = self.parameters[self.parameters.group != ITEM]
         table = rows.to_string(index=False, float_format="{:.4g}".format, na_rep="unknown")
-        sentences = [*self.notes, *self.reading, *(f"Caution: {each}" for each in self.caveats)]
+        cautions = (f"Caution: {each}" for each in self.caveats)
+        sentences = [self.sentence, *self.notes, *self.reading, *cautions]
         return "\n".join(
             [
                 *(textwrap.fill(text, 100, subsequent_indent="  ") for text in sentences),
@@ -233,6 +223,7 @@ class Fit:
     def _repr_html_(self) -> str:
         tables = parameter_cells(self.parameters), item_cells(self.items, _ITEMS_IN_A_NOTEBOOK)
         parts = [
+            f"<p><b>{html.escape(self.sentence)}</b></p>",
             f"<p>{html.escape(' '.join(self.notes))}</p>",
             *(f"<p><b>Caution:</b> {html.escape(caveat)}</p>" for caveat in self.caveats),
             *(
@@ -249,3 +240,13 @@ class Fit:
     def _estimates(self, group: str) -> pd.Series:
         rows = self.parameters[self.parameters.group == group]
         return pd.Series(rows.estimate.to_numpy(), rows.name.to_numpy())
+
+
+def model_of(fit: Fit) -> FittedModel:
+    """The model behind a fit, for the rest of the package."""
+    return fit._fitted
+
+
+def curve_of(fit: Fit) -> PopularityCurve | None:
+    """A fit's popularity curve; None where there is no sign of popularity."""
+    return fit._curve

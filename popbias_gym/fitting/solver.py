@@ -13,8 +13,9 @@ import numpy as np
 from scipy import linalg
 
 from popbias_gym._checks import FloatArray
-from popbias_gym.fitting.design import Design
+from popbias_gym.fitting.design import LinearDesign
 from popbias_gym.fitting.design_matrix import add_columns
+from popbias_gym.fitting.item_trends import TrendFilter, Trends
 from popbias_gym.fitting.log_likelihood import Terms
 from popbias_gym.fitting.timeline import Timeline
 
@@ -77,9 +78,10 @@ class Solver:
         ridge: A penalty on every weight, too small to move one that the log determines. It keeps
             the others finite, and their share of it gives them away.
         information: The design's Fisher information when last renewed, shape (P, P).
+        trends: The items' own trends that it integrates out, if any.
     """
 
-    def __init__(self, timeline: Timeline, design: Design) -> None:
+    def __init__(self, timeline: Timeline, design: LinearDesign) -> None:
         self.timeline, self.log, self.design = timeline, timeline.log, design
         self.matrix = design.matrix(timeline)
         self.ridge = max(1e-6, 1e-11 * len(self.log.items))
@@ -87,6 +89,9 @@ class Solver:
         averaged = (design.average_item(self.log) > 0).astype(float)
         self._penalty = Penalty(design.penalty(self.log) + self.ridge, averaged[None], np.ones(1))
         self._offset: FloatArray | None = None
+        self.trends: Trends | None = None
+        self._filter: TrendFilter | None = None
+        self._followed: FloatArray | None = None
         self._start = design.first_guess(self.log)
         # With thousands of weights, a factorisation costs as much as ten more steps.
         self._slow_rate = 0.7 if design.size > 2_000 else 0.25
@@ -104,6 +109,41 @@ class Solver:
         vars(other).pop("without_popularity", None)
         other._penalty, other._start, other._offset = penalty, start, offset
         return other
+
+    def following(self, trends: Trends | None, popularity: FloatArray) -> "Solver":
+        """A solver that integrates out `trends`, by a filter that is linearised at `popularity`.
+
+        The filter follows part of any change in popularity, which then no longer moves the rows.
+        """
+        if trends is None:
+            return self
+        other = self.under(self._penalty, self.without_popularity.linear, self._offset)
+        other.trends, other._start = trends, self.given(popularity).linear
+        log_odds = self.log_odds(other._start, popularity)
+        other._filter = run = TrendFilter(trends, self.timeline, log_odds)
+        other._followed = run.predicted + popularity - run.unexplained(popularity)
+        return other
+
+    def net_of_trends(self, columns: FloatArray) -> FloatArray:
+        """Popularity columns (K, rows) as this solver needs them."""
+        run = self._filter
+        return columns if run is None else np.array([run.unexplained(each) for each in columns])
+
+    def given(self, offset: FloatArray) -> Optimum:
+        """The fit of the design when `offset` is added to each row."""
+        if not offset.any():
+            return self.without_popularity
+        return self.under(self._penalty, self.without_popularity.linear, offset).fit_design()
+
+    def log_odds(self, linear: FloatArray, offset: FloatArray | float = 0.0) -> FloatArray:
+        """Of each row's being selected at these weights, without trends; shape (rows,)."""
+        disposition, bias = self.matrix.times(linear)
+        return self.design.log_odds(self.log, disposition + offset, bias)
+
+    def terms(self, linear: FloatArray, offset: FloatArray | float = 0.0) -> Terms:
+        """The likelihood there."""
+        disposition, bias = self.matrix.times(linear)
+        return self.design.terms(self.log, disposition + offset, bias)
 
     @cached_property
     def without_popularity(self) -> Optimum:
@@ -188,8 +228,9 @@ class Solver:
         current = columns(popularity)
         disposition, bias = self.matrix.times(linear)
         add_columns(disposition, popularity, current)
-        if self._offset is not None:
-            disposition += self._offset
+        for offset in (self._offset, self._followed):
+            if offset is not None:
+                disposition += offset
         terms = self.design.terms(self.log, disposition, bias)
         penalty = linear @ self._penalty.gradient(linear) + self.ridge * popularity @ popularity
         return _State(weights, current, terms, float(terms.by_round.sum() - penalty / 2))

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import popbias_gym
+from docs.tables._platforms import Platform, simulate
 from popbias_gym import DataWarning, World
 from popbias_gym.envs.recording import RecordSlates
 
@@ -69,6 +70,18 @@ def ask():
         return popbias_gym.what_if(*arguments, **{"worlds": 6, "progress": False, **options})
 
     return _quietly(ask)
+
+
+@pytest.fixture(scope="session")
+def platform():
+    return lambda seed=0, **kind: simulate(Platform(**kind), seed)
+
+
+@pytest.fixture(scope="session")
+def personalised(platform, fit):
+    sizes = {"n_items": 16, "n_rounds": 2_000, "n_users": 40}
+    simulated = platform(tastes="segments", logger="personalised", exploring=0.1, **sizes)
+    return simulated, fit(simulated.log, popularity=False)
 
 
 @pytest.fixture(scope="session")

@@ -4,27 +4,31 @@ import pytest
 from scipy import stats
 
 import popbias_gym
-from popbias_gym.counterfactuals.propensity_scoring import self_normalised
+from popbias_gym.counterfactuals.propensity_scoring import PropensityWeights
 from popbias_gym.data.slate_log import read_slate_log
 
 
 def test_by_hand():
     table = {
         "round": [0, 0, 1, 1, 2, 2],
+        "position": [0, 1] * 3,
         "item": list("abbaab"),
         "selected": [1, 0, 0, 1, 0, 1],
         "propensity": [0.5, 0.5, 0.2, 0.2, 0.25, 0.25],
     }
     log, always_a_then_b = read_slate_log(pd.DataFrame(table)), np.array([1.0, 1, 0, 0, 1, 1])
-    assert self_normalised(log, always_a_then_b, 2, False).mean == pytest.approx(2 / 6 + 4 / 6)
-    assert self_normalised(log, always_a_then_b, 2, True).mean == pytest.approx(1 - 4 / 6 * 2 / 6)
-    assert np.isnan(self_normalised(log, np.array([1.0, 0, 0, 0, 1, 0]), 2, False).mean)
+    exclusive, independent = (PropensityWeights(log, always_a_then_b, 2, x) for x in (False, True))
+    assert exclusive.inverse_propensity().mean == pytest.approx(2 / 6 + 4 / 6)
+    assert independent.inverse_propensity().mean == pytest.approx(1 - 4 / 6 * 2 / 6)
+    assert exclusive.correction(np.full(6, 0.3)).shift == pytest.approx(1 - 0.6)
+    assert "never has" in PropensityWeights(log, np.array([1.0, 0, 0, 0, 1, 0]), 2, False).fault
 
 
 @pytest.mark.parametrize("clicks", [0, 7])
 def test_equal_weights_give_wilson_s_interval(clicks):
     table = {"round": range(50), "item": "a", "selected": np.arange(50) < clicks, "pscore": 0.5}
-    _, *ends = self_normalised(read_slate_log(pd.DataFrame(table)), np.ones(50), 1, False)
+    weights = PropensityWeights(read_slate_log(pd.DataFrame(table)), np.full(50, 0.5), 1, False)
+    _, *ends = weights.inverse_propensity()
     assert ends == pytest.approx(stats.binomtest(clicks, 50).proportion_ci(method="wilson"))
 
 

@@ -27,5 +27,6 @@ def test_each_kind_of_answer(gain, welfare, ending):
             means - 0.05,
             means + 0.05,
         )
-    said = verdict(summary, oracles=["told"], with_caveats=[], fault="", is_assumed=False)
+    winner, said = verdict(summary, oracles=["told"], with_caveats=[], fault="", is_assumed=False)
     assert said.endswith(ending)
+    assert winner == ("mine" if max(gain, welfare) > 0 else None)

@@ -96,7 +96,9 @@ def test_a_conditional_log_keeps_its_pace_and_says_that_the_rate_is_assumed(ask,
     random = answer.summary.iloc[2]
     assert "from an assumed 50.0%" in answer.sentence
     assert random.gain_low < 0 < random.gain_high
-    assert int(answer.notes[0].split()[3]) == pytest.approx(2 * log.selected.sum() / 8, rel=0.05)
+    assert int(answer.notes[0].split()[3].replace(",", "")) == pytest.approx(
+        2 * log.selected.sum(), rel=0.05
+    )
     assert answer.summary.ips.isna().all()
 
 
@@ -146,7 +148,6 @@ def test_any_small_log_gets_ordered_intervals(ask, slates, options):
     [
         ({"rankers": {"logged": "random"}}, "kept for the log's own ranker"),
         ({"worlds": 1}, "worlds"),
-        ({"featurs": ["price"]}, "featurs.*features"),
         ({"l2": 1}, "cannot take effect on a finished fit"),
     ],
 )

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from popbias_gym.data.columns import Column, Request
+from popbias_gym.data.columns import ColumnRole, ReadRequest
 from popbias_gym.data.export import plot_text, write_csv
 from popbias_gym.data.table import open_table
 
@@ -41,7 +41,7 @@ def test_numbers_stay_numbers(tmp_path):
 def test_ids_survive_a_round_trip(tmp_path_factory, ids):
     path = tmp_path_factory.getbasetemp() / "round_trip.csv.gz"
     write_csv(pd.DataFrame({"round": range(len(ids)), "item": ids}), path)
-    request = Request([Column("round"), Column("item")])
+    request = ReadRequest([ColumnRole("round"), ColumnRole("item")])
     codes, labels = open_table(path, request).read(request).ids["item"]
     assert [labels[code] for code in codes] == ids
 

@@ -140,3 +140,55 @@ def test_a_propensity_that_is_no_chance_is_an_error_only_if_named(save, cell):
         assert read_slate_log(path).propensities is None
     with pytest.raises(ValueError, match="line 4: propensity"):
         read_slate_log(path, columns={"propensity": "propensity_score"})
+
+
+def _visits(**columns):
+    table = {"round": [1, 1, 2, 2, 3, 3], "item": list("ababab"), "selected": [1, 0, 0, 1, 0, 0]}
+    return pd.DataFrame({**table, **columns})
+
+
+@pytest.mark.parametrize("name", ["user", "user_id", "Customer ID", "visitorId"])
+def test_users_are_found_by_their_usual_names_and_guests_are_no_one(name):
+    log = read_slate_log(_visits(**{name: ["zoe", "zoe", "guest", "guest", "al", ""]}))
+    assert (log.users.tolist(), log.user_ids) == ([1, -1, 0], ["al", "zoe"])
+    assert f"{name!r} as the user (2 users" in log.reading[0]
+
+
+@pytest.mark.parametrize(
+    ("columns", "note"),
+    [
+        ({"user": range(6)}, "differs within rounds"),
+        ({"customer": 1, "visitor": 2}, "Several columns could be the user"),
+    ],
+)
+def test_a_doubtful_user_column_is_set_aside_and_said(columns, note):
+    log = read_slate_log(_visits(**columns))
+    assert (log.users == -1).all()
+    assert note in " ".join(log.reading)
+
+
+def test_text_features_are_categories_in_this_log_and_the_next():
+    colours = ["red", "blue", "blue", "green", "blue", ""]
+    log = read_slate_log(_visits(colour=colours, price=range(6)), ["colour", "price"])
+    assert log.categories == {"colour": ["", "green", "red"]}
+    assert log.features[[0, 1, 3]].tolist() == [[0, 0, 1, 0], [0, 0, 0, 1], [0, 1, 0, 3]]
+    later = _visits(colour=["pink", "red"] * 3)
+    later = read_slate_log(later, ["colour"], categories=log.categories)
+    assert later.features[:2].tolist() == [[0, 0, 0], [0, 0, 1]]
+
+
+@pytest.mark.parametrize("cells", [["1", "2", "3", "4", "5", "six"], ["12 kg"] * 6])
+def test_numbers_with_a_slip_or_a_unit_are_not_categories(cells):
+    with pytest.raises(DataError, match="weight"):
+        read_slate_log(_visits(weight=cells), ["weight"])
+
+
+def test_a_text_feature_with_too_many_values_is_refused():
+    table = {"round": range(200), "item": 1, "selected": 0, "url": [f"p{n}" for n in range(200)]}
+    with pytest.raises(DataError, match="text with 200 values"):
+        read_slate_log(pd.DataFrame(table), ["url"])
+
+
+def test_the_chance_of_an_item_in_its_position_is_preferred_to_the_slate_s():
+    log = read_slate_log(_visits(pscore=0.1, pscore_item_position=0.5))
+    assert (log.propensities == 0.5).all()

@@ -12,14 +12,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from popbias_gym.data import table_limits
-from popbias_gym.data.columns import Column, Request
+from popbias_gym.data.columns import ColumnRole, ReadRequest
 from popbias_gym.data.messages import DataError, DataWarning
 from popbias_gym.data.table import open_table
 
 COLUMNS = [
-    Column("user"),
-    Column("item", names=("movie", "film"), weak_names=("title",)),
-    Column("rating", "number", required=False),
+    ColumnRole("user"),
+    ColumnRole("item", names=("movie", "film"), weak_names=("title",)),
+    ColumnRole("rating", "number", required=False),
 ]
 ROWS = [("007", "NA", 4.5), ("Zoë", "0012", 3.0), ("7", "12", -0.25), ("7", "NA", 1000.0)]
 HEADER = "user,item,rating\n"
@@ -28,7 +28,7 @@ CLEAN = HEADER + BODY
 
 
 def read_table(source, columns, **options):
-    request = Request(columns, **options)
+    request = ReadRequest(columns, **options)
     return open_table(source, request).read(request)
 
 
@@ -199,7 +199,7 @@ def test_any_text_gives_rows_or_a_message(tmp_path_factory, pieces):
 
 
 def test_flags(save):
-    columns = [Column("item"), Column("selected", "flag")]
+    columns = [ColumnRole("item"), ColumnRole("selected", "flag")]
     text = "item,selected\na,TRUE\na,false\na,1\na,0.0\na, Yes\na,no\n"
     assert read_table(save(text), columns).flags["selected"].tolist() == [True, False] * 3
     with pytest.raises(DataError, match="line 8: selected is '2'"):

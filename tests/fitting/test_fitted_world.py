@@ -6,6 +6,7 @@ import pytest
 import popbias_gym
 from popbias_gym import World, selection_probabilities
 from popbias_gym.envs.recording import RecordSlates
+from popbias_gym.fitting.result import model_of
 
 
 def replayed(world, rounds, markets=1):
@@ -30,7 +31,7 @@ def test_the_world_gives_the_log_the_fit_s_likelihood(log, fit_quietly):
         [selection_probabilities(d) for d in quality[items] + popularity + world.rank_bias]
     )
     outcomes = np.column_stack([selected, ~selected.any(1)])
-    shrunk = -fitted._posterior.centre.losses(fitted._timeline).sum()
+    shrunk = -model_of(fitted).posterior.centre.losses(model_of(fitted).timeline).sum()
     assert np.log(chances[outcomes]).sum() == pytest.approx(shrunk, abs=1e-2)
     assert shrunk == pytest.approx(fitted.log_likelihood, abs=1)
 

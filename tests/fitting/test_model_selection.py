@@ -47,7 +47,8 @@ def novelty(age):
 
 def test_ageing_does_not_pass_for_popularity(simulate_clicks, fit_quietly):
     log = simulate_clicks(n_items=30, markets=1, rounds=2_000, increment=0, ageing=novelty)
-    assert claims_popularity(fit_quietly(log, [], popularity_half_life=30, ageing=False))
+    off = {"ageing": False, "time_effects": False, "item_trends": False}
+    assert claims_popularity(fit_quietly(log, [], popularity_half_life=30, **off))
     fitted = fit_quietly(log, [], popularity_half_life=30)
     assert not claims_popularity(fitted)
     assert "selected less as they age" in " ".join(fitted.notes)

@@ -4,6 +4,7 @@ import pytest
 from scipy import special, stats
 
 from popbias_gym import World
+from popbias_gym.fitting.result import model_of
 
 
 def one_item_a_round(chances, showings, seed=0):
@@ -32,7 +33,7 @@ def test_the_posterior_is_that_of_quadrature(fit_quietly):
     )
 
     fitted = fit_quietly(log, [], popularity=False)
-    assert fitted._posterior.deviation == pytest.approx(
+    assert model_of(fitted).posterior.deviation == pytest.approx(
         deviations[density.sum(1).argmax()], rel=0.15
     )
     assert appeal(fitted.world) == pytest.approx(first, rel=0.1)

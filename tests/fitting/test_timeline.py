@@ -26,7 +26,12 @@ def test_counts_and_ages_in_time_by_hand():
     timeline = Timeline(replace(log, times=times, counts=counts), "units")
     assert timeline.counts(10) == pytest.approx([0, 0, 1, 0, 2 / 8 + 1 / 4])
     assert timeline.ages().tolist() == [0, 0, 10, 0, 30]
-    assert timeline.round_length == 7.5
+    assert timeline.round_length(0) == 7.5
+
+
+def test_given_counts_may_or_may_not_follow_the_selections(log):
+    logs = (read_slate_log(log.assign(prior_selections=x)) for x in (log.seen + 40, log.seen * 10))
+    assert [Timeline(each, "rounds").counts_follow_selections for each in logs] == [True, False]
 
 
 def test_given_counts_fade_from_the_start_of_the_market():

@@ -12,7 +12,7 @@ import numpy as np
 
 from popbias_gym.data import table_limits
 from popbias_gym.data.cells import collector, tidy
-from popbias_gym.data.columns import Chosen, Request
+from popbias_gym.data.columns import Chosen, ReadRequest
 from popbias_gym.data.formats.decoding import TextFile
 from popbias_gym.data.formats.dialect import Dialect, find_dialect, split_lines
 from popbias_gym.data.messages import CellError, DataError, counted, line_error, warn
@@ -33,7 +33,7 @@ class QuoteError(DataError):
 class DelimitedTable(RawTable):
     """Text. Its dialect is worked out at first need, as some layouts read `text` by lines."""
 
-    def __init__(self, text: TextFile, request: Request) -> None:
+    def __init__(self, text: TextFile, request: ReadRequest) -> None:
         super().__init__(text.name)
         self.text, self._request = text, request
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from popbias_gym.data.cells import tidy
-from popbias_gym.data.columns import Request
+from popbias_gym.data.columns import ReadRequest
 from popbias_gym.data.formats.decoding import TextFile
 from popbias_gym.data.messages import DataError, counted, line_error, quoted, warn
 from popbias_gym.data.numerals import is_number
@@ -49,7 +49,7 @@ def split_lines(lines: Iterable[str], delimiter: str, **options: Any) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, **options)
 
 
-def find_dialect(text: TextFile, request: Request) -> Dialect:
+def find_dialect(text: TextFile, request: ReadRequest) -> Dialect:
     """Work out the dialect from the first lines of the file."""
     name = text.name
     lines = first_lines(text)
@@ -110,7 +110,7 @@ def _usual_width(rows: Iterable[Sequence[str]]) -> tuple[int, int]:
     return max(widths.items(), key=lambda pair: pair[::-1], default=(0, 0))
 
 
-def _with_known_header(splits: dict[str, _Rows], request: Request) -> Dialect | None:
+def _with_known_header(splits: dict[str, _Rows], request: ReadRequest) -> Dialect | None:
     """The dialect whose header names the most wanted columns, and at least two."""
     best, best_score = None, (2, False)
     for delimiter, rows in splits.items():
@@ -129,7 +129,7 @@ def _with_known_header(splits: dict[str, _Rows], request: Request) -> Dialect | 
     return best
 
 
-def _by_shape(splits: dict[str, _Rows], request: Request) -> Dialect | None:
+def _by_shape(splits: dict[str, _Rows], request: ReadRequest) -> Dialect | None:
     """The dialect of a table with no header, or with one whose names are not known."""
     fits = {}
     for delimiter, rows in splits.items():
@@ -157,7 +157,7 @@ def _is_title(row: Sequence[str], width: int) -> bool:
     return is_prose and (len(filled) == 1 or " " in filled[0] or not any(map(is_number, filled)))
 
 
-def _is_header(first: Sequence[str], below: Sequence[Sequence[str]], request: Request) -> bool:
+def _is_header(first: Sequence[str], below: Sequence[Sequence[str]], request: ReadRequest) -> bool:
     """Whether a row holds no number, and either a known name or words unlike the cells below."""
     # A matrix's header has the items' ids, after a corner that is empty or names the users.
     has_corner = request.count_names(first[:1]) > 0 or not first[0]

@@ -10,7 +10,7 @@ import pandas as pd
 
 from popbias_gym.data import table_limits
 from popbias_gym.data.cells import Cells, ListCells, as_text, tidy, tidy_ids
-from popbias_gym.data.columns import Chosen, Column
+from popbias_gym.data.columns import Chosen, ColumnRole
 from popbias_gym.data.messages import CellError, DataError, counted, warn
 from popbias_gym.data.numerals import NumberCells
 from popbias_gym.data.raw_table import SAMPLE_ROWS, Collected, RawTable
@@ -116,7 +116,7 @@ def collect_frame(name: str, wanted: pd.DataFrame, chosen: Chosen) -> Collected:
     return Collected(cells, len(wanted), lambda row: f"row {labels[row]}")
 
 
-def _cells(column: Column, series: pd.Series) -> Cells:
+def _cells(column: ColumnRole, series: pd.Series) -> Cells:
     if column.kind == "list":
         lists = ListCells()
         lists.add(series.tolist())

@@ -12,7 +12,7 @@ import numpy as np
 
 from popbias_gym.data import table_limits
 from popbias_gym.data.cells import ListCells, as_text, collector, is_list, tidy
-from popbias_gym.data.columns import Chosen, Request
+from popbias_gym.data.columns import Chosen, ReadRequest
 from popbias_gym.data.formats.decoding import TextFile
 from popbias_gym.data.messages import CellError, line_error, quoted
 from popbias_gym.data.raw_table import SAMPLE_ROWS, Collected, RawTable
@@ -35,7 +35,7 @@ def is_json_lines(text: TextFile) -> bool:
 class JsonLinesTable(RawTable):
     """A row for each object, or for each entry in its list of objects if those hold the items."""
 
-    def __init__(self, text: TextFile, request: Request) -> None:
+    def __init__(self, text: TextFile, request: ReadRequest) -> None:
         super().__init__(text.name)
         self._text = text
         self._nested: str | None = None
@@ -114,7 +114,7 @@ def _holds_objects(value: Any) -> bool:
     return isinstance(value, list) and all(isinstance(entry, dict) for entry in value)
 
 
-def _nested_key(records: list[_Record], request: Request) -> str | None:
+def _nested_key(records: list[_Record], request: ReadRequest) -> str | None:
     """The key of a list of objects that hold a needed column which the records lack."""
     for record in records:
         for key, value in record.items():

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from popbias_gym.data import table_limits
-from popbias_gym.data.columns import Chosen, Request
+from popbias_gym.data.columns import Chosen, ReadRequest
 from popbias_gym.data.formats import zip_archive
 from popbias_gym.data.formats.stored_file import StoredFile
 from popbias_gym.data.messages import DataError, listed
@@ -45,7 +45,7 @@ class SparseTable(RawTable):
     def collect(self, chosen: Chosen) -> NoReturn:
         raise DataError(f"{self.name} has users × items, and so can serve only as ratings")
 
-    def read(self, request: Request) -> NoReturn:
+    def read(self, request: ReadRequest) -> NoReturn:
         self.collect([])
 
 

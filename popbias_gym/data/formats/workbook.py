@@ -10,7 +10,7 @@ from typing import IO, Any
 
 from popbias_gym.data import table_limits
 from popbias_gym.data.cells import as_text
-from popbias_gym.data.columns import Request
+from popbias_gym.data.columns import ReadRequest
 from popbias_gym.data.formats import zip_archive
 from popbias_gym.data.formats.decoding import inspect_text
 from popbias_gym.data.formats.delimited import DelimitedTable
@@ -31,7 +31,7 @@ def is_workbook(file: StoredFile) -> bool:
     return "[Content_Types].xml" in names or file.head.startswith(_XLS)
 
 
-def open_sheet(file: StoredFile, request: Request) -> DelimitedTable:
+def open_sheet(file: StoredFile, request: ReadRequest) -> DelimitedTable:
     """The sheet that names the most of the wanted columns; the first in a tie."""
     try:
         import python_calamine

@@ -5,10 +5,10 @@ import re
 import numpy as np
 import pandas as pd
 
-from popbias_gym.data.columns import Column, Request
+from popbias_gym.data.columns import ColumnRole, ReadRequest
 from popbias_gym.data.messages import DataError, counted, how_to_map, how_to_set, quoted
 from popbias_gym.data.numerals import as_numbers, is_number
-from popbias_gym.data.raw_table import RawTable, Table
+from popbias_gym.data.raw_table import ParsedTable, RawTable
 from popbias_gym.data.times import is_date
 
 # Amazon's ids, and ids that start with the name of what they stand for.
@@ -19,7 +19,7 @@ _USER_ID = re.compile(r"A[0-9A-Z]{8,}|(?i:(u|ur|user|customer)[ _-]?\d+)")
 _UNIX_TIME = re.compile(r"([89]\d{8}|1\d{9})(\d{3})?(\.\d*)?")
 
 
-def read(raw: RawTable, request: Request) -> Table:
+def read(raw: RawTable, request: ReadRequest) -> ParsedTable:
     """Read user, item and rating in that order, unless the values show another."""
     is_guessed = "user" not in request.mapping and "item" not in request.mapping
     if is_guessed:
@@ -44,7 +44,7 @@ def read(raw: RawTable, request: Request) -> Table:
     return table
 
 
-def drop_item_attribute(table: Table) -> None:
+def drop_item_attribute(table: ParsedTable) -> None:
     """Take out the ratings if they never differ within an item, as a category or price does not."""
     items, values = table.ids["item"], table.numbers["rating"]
     last = np.zeros(len(items.labels))
@@ -65,7 +65,7 @@ def _is_scale(raw: RawTable, index: int) -> bool:
     return len(set(values.tolist())) > 1 and bool(((values > 0) & (values <= 10)).all())
 
 
-def _id_columns(raw: RawTable, request: Request) -> list[int]:
+def _id_columns(raw: RawTable, request: ReadRequest) -> list[int]:
     """The first two columns that hold neither times nor fractions."""
     found: list[int] = []
     passed = []
@@ -100,7 +100,9 @@ def _holds_unix_times(raw: RawTable, index: int) -> bool:
         return True
     if _is_scale(raw, 2) and len(set(raw.cells(2))) <= 10:
         return False
-    times = raw.read(Request([Column("time", may_be_empty=True)], {"time": index}, (), ("time",)))
+    times = raw.read(
+        ReadRequest([ColumnRole("time", may_be_empty=True)], {"time": index}, (), ("time",))
+    )
     return len(times.ids["time"].labels) > 0.5 * len(times)
 
 
@@ -111,7 +113,7 @@ def _how_to_swap(user: int, item: int) -> str:
     )
 
 
-def _warn_of_suspect_ids(table: Table, raw: RawTable, user: int, item: int) -> None:
+def _warn_of_suspect_ids(table: ParsedTable, raw: RawTable, user: int, item: int) -> None:
     n_users, n_items = (len(table.ids[role].labels) for role in ("user", "item"))
     if n_items > 0.9 * len(table) and raw.mostly(item, _UNIX_TIME.fullmatch):
         warning = f"the items in column {item} look like Unix times; choose another with "
@@ -127,6 +129,6 @@ def _warn_of_suspect_ids(table: Table, raw: RawTable, user: int, item: int) -> N
         )
 
 
-def _looks_like_ids(table: Table) -> bool:
+def _looks_like_ids(table: ParsedTable) -> bool:
     values = table.numbers.get("rating", np.zeros(1))
     return len(pd.unique(values)) > 11 and not np.nan_to_num(values % 1).any()

@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from popbias_gym.data.cells import Lists, as_flag, split_list
-from popbias_gym.data.columns import Column, Request, name_key
+from popbias_gym.data.columns import ColumnRole, ReadRequest, name_key
 from popbias_gym.data.messages import DataError, counted, how_to_map, quoted
 from popbias_gym.data.numerals import as_numbers
-from popbias_gym.data.raw_table import RawTable, Table
+from popbias_gym.data.raw_table import ParsedTable, RawTable
 
 # What the user maps the position to, so that a list's order is taken for it.
 LIST_ORDER = "order"
 
 _SHUFFLED = "articleidsinview"
-SHOWN = Column(
+SHOWN = ColumnRole(
     "shown",
     "list",
     names=(_SHUFFLED, "inview", "inviewids", "shownids", "shownitems", "itemsshown", "displayed"),
@@ -29,7 +29,7 @@ SHOWN = Column(
         *("recommendations", "recommended", "articleids", "productids", "articleidfixed"),
     ),
 )
-_CLICKED = Column(
+_CLICKED = ColumnRole(
     "selected",
     "list",
     names=("articleidsclicked", "clickedids", "clickeditems", "itemsclicked", "selecteditems"),
@@ -37,7 +37,7 @@ _CLICKED = Column(
 )
 
 
-def read(raw: RawTable, request: Request) -> Table | None:
+def read(raw: RawTable, request: ReadRequest) -> ParsedTable | None:
     """A row for each item shown, or None if the table is not in this layout."""
     columns = {column.role: column for column in request.columns}
     header = raw.header or []
@@ -61,7 +61,7 @@ def read(raw: RawTable, request: Request) -> Table | None:
     return rows_shown(table, request, lists, selected, "EB-NeRD" if is_shuffled else None)
 
 
-def read_impressions(raw: RawTable, request: Request) -> Table:
+def read_impressions(raw: RawTable, request: ReadRequest) -> ParsedTable:
     """The table as it stands. A feature with a list in each cell is among the lists."""
     mapping = dict(request.mapping)
     if mapping.get("position") == LIST_ORDER and LIST_ORDER not in (raw.header or []):
@@ -76,9 +76,9 @@ def read_impressions(raw: RawTable, request: Request) -> Table:
         columns.append(replace(column, required=False) if column.role == "round" else column)
     plain = []
     for name in request.features:
-        found = Column(name, "number").matches(raw.header or [])
+        found = ColumnRole(name, "number").matches(raw.header or [])
         if found and (_lists_numbers(raw, found[0]) or not raw.cells(found[0])):
-            columns.append(Column(f"feature {name}", "list"))
+            columns.append(ColumnRole(f"feature {name}", "list"))
             mapping[f"feature {name}"] = name
         else:
             plain.append(name)
@@ -86,8 +86,12 @@ def read_impressions(raw: RawTable, request: Request) -> Table:
 
 
 def rows_shown(
-    table: Table, request: Request, shown: Lists, selected: np.ndarray | None, data_set: str | None
-) -> Table:
+    table: ParsedTable,
+    request: ReadRequest,
+    shown: Lists,
+    selected: np.ndarray | None,
+    data_set: str | None,
+) -> ParsedTable:
     """Give each entry of the lists a row.
 
     Args:
@@ -173,7 +177,7 @@ def _holds_lists(raw: RawTable, shown: int, clicked: list[int]) -> bool:
     return any(len(items) > 1 for items, _ in pairs) and 2 * sum(fits) > len(fits)
 
 
-def _selected(table: Table, shown: Lists) -> np.ndarray:
+def _selected(table: ParsedTable, shown: Lists) -> np.ndarray:
     clicked = table.lists["selected"]
     flags = [as_flag(label) for label in clicked.entries.labels]
     if flags and None not in flags and 2 * (clicked.sizes == shown.sizes).sum() > len(table):
@@ -194,7 +198,7 @@ def _selected(table: Table, shown: Lists) -> np.ndarray:
     return selected
 
 
-def _check_lengths(table: Table, role: str, shown: Lists) -> None:
+def _check_lengths(table: ParsedTable, role: str, shown: Lists) -> None:
     sizes = table.lists[role].sizes
     if (wrong := sizes != shown.sizes).any():
         row = int(wrong.argmax())
@@ -205,7 +209,7 @@ def _check_lengths(table: Table, role: str, shown: Lists) -> None:
         )
 
 
-def _item_numbers(table: Table, role: str, shown: Lists) -> np.ndarray:
+def _item_numbers(table: ParsedTable, role: str, shown: Lists) -> np.ndarray:
     """The numbers of a column that has one for each item shown."""
     _check_lengths(table, role, shown)
     codes, labels = table.lists[role].entries
@@ -217,14 +221,16 @@ def _item_numbers(table: Table, role: str, shown: Lists) -> np.ndarray:
     return values
 
 
-def _number_rounds(table: Table) -> None:
+def _number_rounds(table: ParsedTable) -> None:
     """Each row is a round, whatever its id; ids that repeat, as in joined files, are set aside."""
     codes = {role: table.ids[role].codes for role in ("market", "round") if role in table.ids}
     if "round" not in codes or pd.DataFrame(codes).duplicated().any():
         table.number_rows_as("round")
 
 
-def _add_positions(rows: Table, request: Request, shown: Lists, data_set: str | None) -> None:
+def _add_positions(
+    rows: ParsedTable, request: ReadRequest, shown: Lists, data_set: str | None
+) -> None:
     if request.mapping.get("position", None if data_set else LIST_ORDER) == LIST_ORDER:
         starts = np.cumsum(shown.sizes) - shown.sizes
         rows.numbers["position"] = np.arange(len(rows), dtype=float) - starts[shown.rows]
@@ -236,7 +242,7 @@ def _add_positions(rows: Table, request: Request, shown: Lists, data_set: str | 
         )
 
 
-def _without_repeats(rows: Table, shown: Lists) -> Table:
+def _without_repeats(rows: ParsedTable, shown: Lists) -> ParsedTable:
     """Keep the first of an item's entries in one list, selected if any of them is."""
     keys = shown.rows.astype(np.int64) * len(shown.entries.labels) + shown.entries.codes
     if np.diff(np.sort(keys)).all():

@@ -9,7 +9,7 @@ from popbias_gym.data.cells import ListCells, TextCells, split_list, tidy_ids
 from popbias_gym.data.formats.delimited import DelimitedTable
 from popbias_gym.data.formats.dialect import first_lines
 from popbias_gym.data.messages import DataError, how_to_set
-from popbias_gym.data.raw_table import RawTable, Table
+from popbias_gym.data.raw_table import ParsedTable, RawTable
 
 _ID = re.compile(r"[A-Za-z_]*\d+")
 
@@ -17,7 +17,7 @@ _ID = re.compile(r"[A-Za-z_]*\d+")
 _MIN_EQUAL_LENGTH = 6
 
 
-def read(raw: RawTable, *, is_forced: bool) -> Table | None:
+def read(raw: RawTable, *, is_forced: bool) -> ParsedTable | None:
     """A row for each user and item, or None if the table is not in this layout."""
     if not isinstance(raw, DelimitedTable):
         if is_forced:
@@ -47,7 +47,7 @@ def read(raw: RawTable, *, is_forced: bool) -> Table | None:
     if not is_forced and len(user_ids.labels) < 0.9 * len(numbers):
         return None
     rows = lists.rows
-    table = Table(raw.name, lambda row: f"line {numbers[rows[row]]}", notes=list(raw.notes))
+    table = ParsedTable(raw.name, lambda row: f"line {numbers[rows[row]]}", notes=list(raw.notes))
     table.features = np.empty((len(rows), 0))
     table.ids = {"user": tidy_ids(user_ids.codes[rows], user_ids.labels), "item": lists.entries}
     table.origins = {

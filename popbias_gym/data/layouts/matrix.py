@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from popbias_gym.data.cells import Ids, finish_columns, tidy_ids
-from popbias_gym.data.columns import Column, Request
+from popbias_gym.data.columns import ColumnRole, ReadRequest
 from popbias_gym.data.formats.frames import FrameTable
 from popbias_gym.data.formats.sparse_matrix import SparseTable
 from popbias_gym.data.messages import CellError, DataError, counted, how_to_set
 from popbias_gym.data.numerals import as_numbers, is_number
-from popbias_gym.data.raw_table import RawTable, Table
+from popbias_gym.data.raw_table import ParsedTable, RawTable
 
 _MIN_WIDTH = 4
 _WIDE = 8
@@ -18,7 +18,9 @@ _SCALE = 10
 _JESTER_UNRATED = 99
 
 
-def read(raw: RawTable, request: Request, *, is_forced: bool, keeps_zeros: bool) -> Table | None:
+def read(
+    raw: RawTable, request: ReadRequest, *, is_forced: bool, keeps_zeros: bool
+) -> ParsedTable | None:
     """A row for each cell that holds a rating, or None if the table is not in this layout."""
     columns = {column.role: column for column in request.columns}
     if isinstance(raw, SparseTable):
@@ -36,8 +38,10 @@ def read(raw: RawTable, request: Request, *, is_forced: bool, keeps_zeros: bool)
     if isinstance(raw, FrameTable) and not first:
         raw, has_ids, first = FrameTable(raw.name, raw.original.rename_axis("\0")), True, 1
 
-    cell = Column("rating", "number", may_be_empty=True, largest=columns["rating"].largest)
-    chosen = [(Column("user"), 0)] * has_ids + [(cell, index) for index in range(first, raw.width)]
+    cell = ColumnRole("rating", "number", may_be_empty=True, largest=columns["rating"].largest)
+    chosen = [(ColumnRole("user"), 0)] * has_ids + [
+        (cell, index) for index in range(first, raw.width)
+    ]
     collected = raw.collect(chosen)
     if collected.n_rows == 0:
         return None
@@ -88,11 +92,13 @@ def _numbered(places: np.ndarray) -> Ids:
     return Ids(codes.astype(np.int32), list(map(str, distinct.tolist())))
 
 
-def _table(raw: RawTable, users: Ids, items: Ids, values: np.ndarray, rating: Column) -> Table:
+def _table(
+    raw: RawTable, users: Ids, items: Ids, values: np.ndarray, rating: ColumnRole
+) -> ParsedTable:
     def where(row: int) -> str:
         return f"user {users.labels[users.codes[row]]}, item {items.labels[items.codes[row]]}"
 
-    table = Table(raw.name, where, notes=list(raw.notes), features=np.empty((len(values), 0)))
+    table = ParsedTable(raw.name, where, notes=list(raw.notes), features=np.empty((len(values), 0)))
     table.ids, table.numbers = {"user": users, "item": items}, {"rating": values}
     table.origins = {"user": "each row", "item": "each column", "rating": "each cell"}
     try:
@@ -104,7 +110,7 @@ def _table(raw: RawTable, users: Ids, items: Ids, values: np.ndarray, rating: Co
     return table
 
 
-def _starts_with_ids(raw: RawTable, user: Column) -> bool:
+def _starts_with_ids(raw: RawTable, user: ColumnRole) -> bool:
     cells = raw.cells(0)
     if raw.header and (user.matches(raw.header[:1]) or raw.header[0] in ("", "Unnamed: 0")):
         return True

@@ -6,17 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from popbias_gym.data.cells import Lists, tidy_ids
-from popbias_gym.data.columns import Request
+from popbias_gym.data.columns import ReadRequest
 from popbias_gym.data.layouts.impression_lists import read_impressions, rows_shown
 from popbias_gym.data.messages import DataError, quoted
-from popbias_gym.data.raw_table import RawTable, Table
+from popbias_gym.data.raw_table import ParsedTable, RawTable
 
 _LABELLED = re.compile(r"\S+-[01]")
 _BEHAVIORS = ("round", "user", "time", "history", "impressions")
 _NEWS_WIDTH, _NEWS_TITLE = 8, 3
 
 
-def read(raw: RawTable, request: Request) -> Table | None:
+def read(raw: RawTable, request: ReadRequest) -> ParsedTable | None:
     """A row for each item shown, or None if the table is not in this layout."""
     columns = {column.role: column for column in request.columns}
     candidates = request.find(columns["item"], raw.header) or range(raw.width)
@@ -32,7 +32,7 @@ def read(raw: RawTable, request: Request) -> Table | None:
     del columns["selected"]
     places = {role: _BEHAVIORS.index(role) for role in {"round", "user"} & {*columns} if is_bare}
     mapping = {role: name for role, name in request.mapping.items() if role in columns}
-    order = ("user", "item") if "user" in columns else ("item",)
+    order = ("user", "item") if columns["user"].required else ("item",)
     request = replace(request, columns=list(columns.values()), mapping=mapping, order=order)
     request = request.mapped(item=found[-1], **places)
     table = read_impressions(raw, request)

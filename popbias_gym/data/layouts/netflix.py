@@ -8,12 +8,12 @@ import numpy as np
 from popbias_gym.data.cells import tidy_ids
 from popbias_gym.data.formats.delimited import DelimitedTable
 from popbias_gym.data.messages import line_error, quoted
-from popbias_gym.data.raw_table import RawTable, Table
+from popbias_gym.data.raw_table import ParsedTable, RawTable
 
 _START = re.compile(r"\d+:\s+\d+,[1-5],\d{4}-")
 
 
-def read(raw: RawTable) -> Table | None:
+def read(raw: RawTable) -> ParsedTable | None:
     """A row for each rating, or None if the table is not in this layout."""
     if not isinstance(raw, DelimitedTable):
         return None
@@ -36,7 +36,7 @@ def read(raw: RawTable) -> Table | None:
             elif line:
                 cause = f"{quoted(line)} is neither 'ITEM:' nor 'user,rating,date'; correct it"
                 raise line_error(raw.name, number, cause)
-    return Table(
+    return ParsedTable(
         raw.name,
         lambda row: f"line {lines[row]}",
         origins={"user": "column 0", "item": "the id above each block", "rating": "column 1"},

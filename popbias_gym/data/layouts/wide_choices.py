@@ -6,7 +6,7 @@ Such a table does not say whether its choice column holds an id, a place from 0 
 import re
 from collections import defaultdict
 
-from popbias_gym.data.columns import Request
+from popbias_gym.data.columns import ReadRequest
 from popbias_gym.data.messages import DataError, how_to_map, listed
 from popbias_gym.data.raw_table import RawTable
 
@@ -15,7 +15,7 @@ _OPTION = re.compile(r"(?i)(opt(ion)?|alt(ernative)?|item|product|candidate|stim
 _STEM_AND_SUFFIX = re.compile(r"(.+)[_. -]([^_. -]+)|(.*\D)(\d+)|(.*[a-z])([A-Z][a-z]*)")
 
 
-def refuse(raw: RawTable, request: Request) -> None:
+def refuse(raw: RawTable, request: ReadRequest) -> None:
     """Raise a `DataError` that says how to reshape the table, if it is in this layout."""
     columns = {column.role: column for column in request.columns}
     header = raw.header or []

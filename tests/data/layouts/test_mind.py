@@ -17,7 +17,7 @@ BEHAVIORS = (
 
 def test_behaviors(save, is_impressions):
     path = save(BEHAVIORS)
-    assert read_slate_log(path).unused == ["user", "history"]
+    assert read_slate_log(path).unused == ["history"]
     bare = pd.read_csv(path, sep="\t", header=None)
     named = bare.set_axis(["id", "user", "time", "history", "impressions"], axis=1)
     for source in (path, bare, named, save(named, "named.csv")):

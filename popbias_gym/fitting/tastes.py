@@ -1,0 +1,339 @@
+"""Users' tastes, as low-rank factors: from what they were shown, and from what they selected.
+
+What a personalised ranker shows a user is evidence of taste, and there is far more of it than of
+selections. So a Plackett-Luce model is fitted to the slates, allowing for some being random. Its
+log-odds enter the choice model as a feature, whose coefficient says how much the ranker knew.
+Further factors then take up whatever tastes the selections still show.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, special
+
+from popbias_gym._checks import FlagArray, FloatArray, IntArray
+from popbias_gym._kernel import kernel, reordering_kernel
+from popbias_gym.data.slate_log import SlateLog
+from popbias_gym.fitting.offers import Offers
+from popbias_gym.fitting.timeline import Timeline
+
+MAX_RANK = 10
+
+# Each slate is set against at most this many of the items that it passed over.
+_PASSED_OVER = 30
+# Penalties on the nuclear norm, as multiples of that which noise alone would just overcome.
+_PENALTIES = (1.0, 0.5, 0.25, 0.12, 0.06, 0.03)
+# Tastes must predict a held-out fifth of the rounds better, by this many standard errors.
+_HELD_OUT_SHARE, _EVIDENCE = 0.2, 3.0
+_FEWEST_ROUNDS = 100
+
+# From rounds, both sides' factors and any other weights, each round's log-likelihood. It adds
+# their sum's gradient to three more arrays.
+_Likelihood = Callable[..., FloatArray]
+
+
+class TasteFactors(NamedTuple):
+    """User u's taste for item i is `users[u] @ items[i]`, which is 0 for the average user.
+
+    Attributes:
+        users: Shape (users + 1, rank). The last row is 0, for a user who is not known.
+        items: Shape (N, rank).
+    """
+
+    users: FloatArray
+    items: FloatArray
+
+    @classmethod
+    def none(cls, log: SlateLog) -> "TasteFactors":
+        return cls(np.zeros((len(log.user_ids) + 1, 0)), np.zeros((len(log.item_ids), 0)))
+
+    @property
+    def rank(self) -> int:
+        return self.items.shape[1]
+
+    def of_pairs(self, users: IntArray, items: IntArray) -> FloatArray:
+        tastes = np.zeros(len(users))
+        for own, theirs in zip(self.users.T, self.items.T, strict=True):
+            tastes += own[users] * theirs[items]
+        return tastes
+
+    def of_rows(self, log: SlateLog) -> FloatArray:
+        """For the log that they were learned from, shape (rows,)."""
+        return self.of_pairs(np.repeat(log.users, log.sizes), log.items)
+
+
+class Targeting(NamedTuple):
+    """Whom the logged ranker showed what.
+
+    Attributes:
+        tastes: Scaled to a deviation of 1 over all users and items.
+        favour: The log-odds with which it showed each item to the average user, shape (N,).
+    """
+
+    tastes: TasteFactors
+    favour: FloatArray
+    user_ids: pd.Index
+    item_ids: pd.Index
+
+    def of_rows(self, log: SlateLog) -> FloatArray:
+        """The taste in each row of any log, which is 0 for a new user or item."""
+        users = np.append(self.user_ids.get_indexer(log.user_ids), -1)[log.users]
+        items = self.item_ids.get_indexer(log.item_ids)[log.items]
+        return self.tastes.of_pairs(np.repeat(users, log.sizes), items) * (items >= 0)
+
+
+def targeting(timeline: Timeline, offers: Offers, *, forced: bool) -> Targeting | None:
+    """The ranker's targeting; None if it has none to speak of, unless that is `forced`."""
+    log = timeline.log
+    if not _users_return(log):
+        return None
+    passed_over, n_others = _passed_over(
+        log.starts, log.items, np.argsort(timeline.turns), *offers[:3], np.random.default_rng(0)
+    )
+    is_ranked = ~np.isnan(log.positions[log.starts[:-1]])
+    slates = _LoggedSlates(log.starts, log.items, log.users, is_ranked, passed_over, n_others)
+    # The items' log-odds, then those of a random slate.
+    others = np.append(np.log(timeline.showings / timeline.showings.mean()), -3.0)
+    variance = np.minimum(log.sizes, np.maximum(n_others, 1)).sum()
+    found = _factorise(log, lambda *a: _slate_likelihood(slates, *a), others, variance, forced)
+    if found is None:
+        return None
+    (users, items), favour = found[0], found[1][:-1]
+    spread = math.sqrt((np.cov(users[log.users].T, ddof=0) * (items.T @ items)).sum() / len(items))
+    if not spread > 0:
+        return None
+    favour = favour + items @ users[log.users[log.users >= 0]].mean(0)
+    tastes = _centred(TasteFactors(users / spread, items), log)
+    return Targeting(tastes, favour / spread, pd.Index(log.user_ids), pd.Index(log.item_ids))
+
+
+def selected_tastes(log: SlateLog, log_odds: FloatArray, *, forced: bool) -> TasteFactors:
+    """The tastes that selections show beyond each row's `log_odds`; of rank 0 if there are none."""
+    if not _users_return(log):
+        return TasteFactors.none(log)
+    rows = log.starts, log.items, log.users, log.is_selected, log_odds
+    variance = (special.expit(log_odds) * special.expit(-log_odds)).sum()
+    found = _factorise(log, lambda *a: _click_likelihood(rows, *a), np.zeros(0), variance, forced)
+    return TasteFactors.none(log) if found is None else _centred(found[0], log)
+
+
+def _users_return(log: SlateLog) -> bool:
+    n_returns = np.count_nonzero(log.users >= 0) - len(log.user_ids)
+    return bool(min(len(log.user_ids), len(log.item_ids)) > 1 and n_returns >= _FEWEST_ROUNDS)
+
+
+def _centred(tastes: TasteFactors, log: SlateLog) -> TasteFactors:
+    users = tastes.users - tastes.users[log.users[log.users >= 0]].mean(0)
+    users[-1] = 0
+    return tastes._replace(users=users)
+
+
+def _factorise(
+    log: SlateLog, likelihood: _Likelihood, others: FloatArray, variance: float, forced: bool
+) -> tuple[TasteFactors, FloatArray] | None:
+    """Factors and other weights, with the rank and penalty that best predict held-out rounds.
+
+    Args:
+        variance: Of the likelihood's slope in a taste, summed over all users and items.
+    """
+    rng, known = np.random.default_rng(0), np.flatnonzero(log.users >= 0)
+    is_held = rng.random(len(known)) < _HELD_OUT_SHARE
+    kept, held, sizes = known[~is_held], known[is_held], (len(log.user_ids), len(log.item_ids))
+    noise = math.sqrt(variance) * sum(size**-0.5 for size in sizes)
+
+    def judged(tastes: TasteFactors, others: FloatArray) -> FloatArray:
+        return likelihood(held, *tastes, others, *map(np.zeros_like, (*tastes, others)))
+
+    tastes, others = _climb(likelihood, kept, TasteFactors.none(log), others, 0.0)
+    baseline = judged(tastes, others)
+    fits: list[tuple[FloatArray, TasteFactors, FloatArray, float]] = []
+    rank = min(MAX_RANK, *sizes)
+    tastes = TasteFactors(*(rng.normal(0, 0.1, (len(side), rank)) for side in tastes))
+    for penalty in noise * np.array(_PENALTIES):
+        tastes, others = _climb(likelihood, kept, tastes, others, penalty)
+        gains = judged(tastes, others) - baseline
+        if fits and gains.sum() < fits[-1][0].sum():
+            break
+        # Factors that the first penalty leaves are real, and the lighter ones only unshrink them.
+        tastes = tastes if fits else _leading(tastes)
+        fits.append((gains, tastes, others, penalty))
+    gains, tastes, others, penalty = fits[-1]
+    if not forced and gains.sum() <= max(_EVIDENCE * gains.std() * math.sqrt(len(gains)), 3):
+        return None
+    return _climb(likelihood, known, tastes, others, penalty)
+
+
+def _leading(tastes: TasteFactors) -> TasteFactors:
+    """The same tastes without the factors that have all but vanished; at least one is kept."""
+    (users, left), (items, right) = np.linalg.qr(tastes.users[:-1]), np.linalg.qr(tastes.items)
+    first, strengths, second = np.linalg.svd(left @ right.T)
+    rank = max(int((strengths > 0.03 * math.sqrt(len(users) * len(items))).sum()), 1)
+    roots = np.sqrt(np.maximum(strengths[:rank], 0.1))
+    users = np.vstack([users @ first[:, :rank] * roots, np.zeros(rank)])
+    return TasteFactors(users, items @ second[:rank].T * roots)
+
+
+def _climb(
+    likelihood: _Likelihood,
+    rounds: IntArray,
+    tastes: TasteFactors,
+    others: FloatArray,
+    penalty: float,
+) -> tuple[TasteFactors, FloatArray]:
+    """Maximise the likelihood less `penalty` / 2 × the factors' squares, from these values."""
+    shapes = tastes.users.shape, tastes.items.shape, others.shape
+    sizes = [math.prod(shape) for shape in shapes]
+    penalties = np.repeat([penalty, penalty, 0.1], sizes)
+    # Scaling each weight by roughly its curvature's root saves most of the steps.
+    usual = [0.2 * len(rounds) / len(tastes.users), 0.3 * len(rounds) / len(tastes.items)]
+    scales = np.sqrt(penalties + np.repeat([*usual, 5 * usual[1]], sizes))
+
+    def split(weights: FloatArray) -> list[FloatArray]:
+        return list(map(np.reshape, np.split(weights, np.cumsum(sizes[:2])), shapes))
+
+    def loss(scaled: FloatArray) -> tuple[float, FloatArray]:
+        weights, slopes = scaled / scales, np.zeros(len(scaled))
+        value = likelihood(rounds, *split(weights), *split(slopes)).sum()
+        return penalties @ weights**2 / 2 - value, (penalties * weights - slopes) / scales
+
+    weights = np.concatenate([each.ravel() for each in (*tastes, others)])
+    if len(weights):
+        limits = {"maxiter": 60, "ftol": 1e-5, "maxcor": 6}
+        found = optimize.minimize(loss, weights * scales, (), "L-BFGS-B", True, options=limits)
+        weights = found.x / scales
+    users, items, others = split(weights)
+    return TasteFactors(users, items), others
+
+
+class _LoggedSlates(NamedTuple):
+    """`passed_over` (rounds, K) samples the `n_others` items on offer and not shown."""
+
+    starts: IntArray
+    items: IntArray
+    users: IntArray
+    is_ranked: FlagArray
+    passed_over: IntArray
+    n_others: IntArray
+
+
+@kernel
+def _passed_over(
+    starts: IntArray,
+    items: IntArray,
+    order: IntArray,
+    turns: IntArray,
+    changed: IntArray,
+    is_offered: FlagArray,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, IntArray]:
+    """The last two fields of `_LoggedSlates`. `order` lists the rounds by turn."""
+    offered, shown_in = np.ones(items.max() + 1, np.bool_), np.full(items.max() + 1, -1)
+    result, n_others = np.full((len(order), _PASSED_OVER), -1, np.int32), np.empty_like(order)
+    pool, change = np.flatnonzero(offered), 0
+    for turn, index in enumerate(order):
+        if change < len(turns) and turns[change] <= turn:
+            while change < len(turns) and turns[change] <= turn:
+                offered[changed[change]] = is_offered[change]
+                change += 1
+            pool = np.flatnonzero(offered)
+        for row in range(starts[index], starts[index + 1]):
+            shown_in[items[row]] = index
+        n_others[index], count = len(pool) - (starts[index + 1] - starts[index]), 0
+        for place in range(len(pool)):
+            other = place + int(rng.random() * (len(pool) - place))
+            pool[place], pool[other] = pool[other], pool[place]
+            if shown_in[pool[place]] != index:
+                result[index, count], count = pool[place], count + 1
+                if count == _PASSED_OVER:
+                    break
+    return result, n_others
+
+
+@reordering_kernel
+def _slate_likelihood(
+    slates: _LoggedSlates,
+    rounds: IntArray,
+    users: FloatArray,
+    items: FloatArray,
+    others: FloatArray,
+    by_user: FloatArray,
+    by_item: FloatArray,
+    by_other: FloatArray,
+) -> FloatArray:
+    """Each item shown beats those passed over, and in a ranked slate those below it."""
+    room = np.diff(slates.starts).max() + _PASSED_OVER
+    ids, odds, slopes = np.empty(room, np.int64), np.empty(room), np.empty(room)
+    result, random = np.empty(len(rounds)), 1 / (1 + math.exp(-others[-1]))
+    for place, index in enumerate(rounds):
+        first, user, n_others = slates.starts[index], slates.users[index], slates.n_others[index]
+        size, n_sampled = slates.starts[index + 1] - first, min(n_others, _PASSED_OVER)
+        rest, ranked = 0.0, slates.is_ranked[index]
+        for slot in range(size + n_sampled):
+            is_shown = slot < size
+            item = (
+                slates.items[first + slot] if is_shown else slates.passed_over[index, slot - size]
+            )
+            score = others[item]
+            for factor in range(users.shape[1]):
+                score += users[user, factor] * items[item, factor]
+            ids[slot], odds[slot] = item, math.exp(min(max(score, -100.0), 100.0))
+            if not is_shown:
+                odds[slot] *= n_others / n_sampled
+                rest += odds[slot]
+        # Against a random slate. `slopes` first holds the reciprocal of each choice's total odds.
+        log_ratio = 0.0
+        for slot in range(size - 1, -1, -1):
+            slopes[slot] = 1 / (rest + odds[slot])
+            log_ratio += math.log(
+                odds[slot] * slopes[slot] * (n_others + 1 + ranked * (size - 1 - slot))
+            )
+            rest += ranked * odds[slot]
+        targeted = (1 - random) * math.exp(min(log_ratio, 600.0))
+        share = targeted / (targeted + random)
+        result[place] = math.log(targeted + random) + max(log_ratio - 600, 0)
+        by_other[-1] += 1 - share - random
+        above = 0.0
+        for slot in range(size + n_sampled):
+            if slot < size:
+                above += slopes[slot]
+                slope = share * (1 - odds[slot] * (above if ranked else slopes[slot]))
+            else:
+                slope = -share * odds[slot] * above
+            item = ids[slot]
+            by_other[item] += slope
+            for factor in range(users.shape[1]):
+                by_user[user, factor] += slope * items[item, factor]
+                by_item[item, factor] += slope * users[user, factor]
+    return result
+
+
+@reordering_kernel
+def _click_likelihood(
+    rows: tuple[IntArray, IntArray, IntArray, FlagArray, FloatArray],
+    rounds: IntArray,
+    users: FloatArray,
+    items: FloatArray,
+    others: FloatArray,
+    by_user: FloatArray,
+    by_item: FloatArray,
+    by_other: FloatArray,
+) -> FloatArray:
+    """Rows are taken as independent. There are no `others`."""
+    starts, shown, visitors, selected, log_odds = rows
+    result = np.zeros(len(rounds))
+    for place, index in enumerate(rounds):
+        user = visitors[index]
+        for row in range(starts[index], starts[index + 1]):
+            item, score = shown[row], log_odds[row]
+            for factor in range(users.shape[1]):
+                score += users[user, factor] * items[item, factor]
+            chance = 1 / (1 + math.exp(-min(max(score, -30.0), 30.0)))
+            result[place] += math.log(chance if selected[row] else 1 - chance)
+            slope = selected[row] - chance
+            for factor in range(users.shape[1]):
+                by_user[user, factor] += slope * items[item, factor]
+                by_item[item, factor] += slope * users[user, factor]
+    return result
