@@ -37,12 +37,13 @@ pictures: $(VENV)/core.stamp
 	$(BIN)/python -m docs.tools.animation
 	$(BIN)/python -m docs.tools.planning
 	$(BIN)/python -m docs.tools.dynamics
+	$(BIN)/python -m docs.tools.suite
 
 # Writes the measurements stored in docs/tables into the manual's tables.
 tables: $(VENV)/core.stamp
 	$(BIN)/python -m docs.tables
 
-# Measures afresh first, as in `make measure TABLE=leaderboard`.
+# Measures afresh first, as in `make measure TABLE=suite`.
 JOBS ?= -1
 measure: $(VENV)/dev.stamp
 	$(BIN)/python -m docs.tables --jobs $(JOBS) --measure $(TABLE)

@@ -29,14 +29,20 @@ if TYPE_CHECKING:
     from popbias_gym.benchmarking.benchmark import benchmark, sweep
     from popbias_gym.benchmarking.metrics.run_log import RunLog
     from popbias_gym.benchmarking.results import Results
+    from popbias_gym.counterfactuals.answer import Answer
     from popbias_gym.counterfactuals.what_if import what_if
     from popbias_gym.fitting.fit import fit
+    from popbias_gym.fitting.result import Fit
+    from popbias_gym.suites.scorecard import Scorecard
+    from popbias_gym.suites.suite import suite
 
 __all__ = [
     "SCENARIOS",
+    "Answer",
     "Context",
     "DataWarning",
     "Dynamics",
+    "Fit",
     "History",
     "Increments",
     "Log",
@@ -46,6 +52,7 @@ __all__ = [
     "Recommender",
     "Results",
     "RunLog",
+    "Scorecard",
     "World",
     "benchmark",
     "best_slate",
@@ -54,6 +61,7 @@ __all__ = [
     "identifiability",
     "make_world",
     "selection_probabilities",
+    "suite",
     "sweep",
     "top_available",
     "what_if",
@@ -65,17 +73,28 @@ _LAZY = {
     "sweep": "benchmarking.benchmark",
     "Results": "benchmarking.results",
     "RunLog": "benchmarking.metrics.run_log",
+    "suite": "suites.suite",
+    "Scorecard": "suites.scorecard",
     "fit": "fitting.fit",
+    "Fit": "fitting.result",
+    "Answer": "counterfactuals.answer",
     "what_if": "counterfactuals.what_if",
 }
 
 
-def __getattr__(name: str) -> Any:
+def _lazy(name: str) -> Any:
     if name == "__version__":
         return metadata.version("popbias-gym")
     if name not in _LAZY:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_LAZY[name]}"), name)
+
+
+# A type checker that saw `__getattr__` would accept any misspelt name.
+if TYPE_CHECKING:
+    __version__: str
+else:
+    __getattr__ = _lazy
 
 
 def __dir__() -> list[str]:

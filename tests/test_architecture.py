@@ -14,7 +14,7 @@ import popbias_gym
 PACKAGES = ("popbias_gym", "agents")
 LAYERS = [
     *("model", "data", "parallel", "reporting", "worlds", "fitting", "dynamics", "envs"),
-    *("ranking", "benchmarking", "counterfactuals", "studies", "cli", "evaluation"),
+    *("ranking", "benchmarking", "suites", "counterfactuals", "studies", "cli", "evaluation"),
 ]
 
 

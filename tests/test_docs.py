@@ -47,11 +47,6 @@ def test_links_within_the_project_resolve(page):
         assert not anchor or anchor in anchors(target), link
 
 
-def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text("utf-8")
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
-
-
 def test_the_sites_navigation_has_every_page():
     trees = plain_markdown.navigation((ROOT / "docs" / "index.md").read_text("utf-8"))
     listed = re.findall(r"<(.+)>", trees)

@@ -21,22 +21,24 @@ def test_every_table_is_stored_and_shown():
         marker for page in _pages.PAGES for marker in _pages.markers(page.read_text("utf-8"))
     ]
     assert {re.split("[. ]", marker)[0] for marker in markers} == set(_pages.NAMES)
-    assert {path.stem for path in _pages.FOLDER.glob("*.csv")} == set(_pages.NAMES)
+    stored = set(map(_pages.stored_path, _pages.NAMES))
+    assert all(path.is_file() for path in stored)
+    assert stored.issuperset(_pages.FOLDER.glob("*.csv"))
 
 
 def test_an_edited_table_is_restored_and_the_prose_is_kept():
-    page = "Before\n<!-- table: leaderboard -->\n| edited |\n<!-- end of table -->\nAfter\n"
+    page = "Before\n<!-- table: regret -->\n| edited |\n<!-- end of table -->\nAfter\n"
     lines = _pages.filled(page).splitlines()
     assert (lines[0], lines[-1]) == ("Before", "After")
     assert "| edited |" not in lines
-    assert any(line.startswith("| `confounded` |") for line in lines)
+    assert any(line.startswith("| `paper` |") for line in lines)
 
 
 @pytest.mark.parametrize(
     ("page", "message"),
     [
-        ("<!-- table: leaderboard -->\nProse\n", "has no end"),
-        ("<!-- table: lederboard -->\n<!-- end of table -->", "choose from .*leaderboard"),
+        ("<!-- table: regret -->\nProse\n", "has no end"),
+        ("<!-- table: regert -->\n<!-- end of table -->", "choose from .*regret"),
     ],
 )
 def test_a_wrong_marker_is_refused(page, message):

@@ -64,8 +64,8 @@ class PlannerRanker(MyopicRanker):
         """The scores of a fresh sample of users, at the present popularity."""
         assert self._read_truth is not None
         quality, ceiling = np.swapaxes(self._sample_users(count), 0, 1)
-        truth = self._read_truth()
-        return self._scores(quality, ceiling, truth.summed_increments, truth.selection_counts * 1.0)
+        counts, earned, *_ = self._read_truth()
+        return self._scores(quality, ceiling, earned, counts.astype(np.float64))
 
     def _remember(self, context: Context) -> None:
         quality, ceiling = self._true_scores(context)

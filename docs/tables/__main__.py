@@ -2,7 +2,7 @@
 
 import argparse
 
-from docs.tables._pages import FOLDER, NAMES, PAGES, definition, filled
+from docs.tables._pages import NAMES, PAGES, definition, filled, stored_path
 from popbias_gym._files import atomic_path
 
 parser = argparse.ArgumentParser(prog="python -m docs.tables", description=__doc__)
@@ -12,7 +12,7 @@ options = parser.parse_args()
 
 for name in options.measure:
     rows = definition(name).measure(options.jobs)
-    with atomic_path(FOLDER / f"{name}.csv") as scratch:
+    with atomic_path(stored_path(name)) as scratch:
         rows.to_csv(scratch, index=False, float_format="%.6g", lineterminator="\n")
 
 for page in PAGES:

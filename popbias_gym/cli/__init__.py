@@ -9,6 +9,8 @@ from popbias_gym.cli.benchmark import benchmark
 from popbias_gym.cli.fit import fit
 from popbias_gym.cli.options import SectionedCommand
 from popbias_gym.cli.reproduce import reproduce
+from popbias_gym.cli.suite import suite
+from popbias_gym.cli.train import train
 from popbias_gym.cli.what_if import what_if
 
 app = typer.Typer(
@@ -19,6 +21,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command(cls=SectionedCommand)(benchmark)
+app.command(cls=SectionedCommand)(suite)
+app.command(cls=SectionedCommand)(train)
 app.command()(reproduce)
 app.command(cls=SectionedCommand)(fit)
 app.command(cls=SectionedCommand)(what_if)

@@ -169,7 +169,8 @@ class NumpySimulator(Simulator):
             none = np.empty((world.n_items, 0), np.float32)
             arrays = none, none, users.quality[index, 0].copy(), users.ceiling[index, 0].copy()
         for array in arrays:
-            array.setflags(False)  # Read-only. By keyword, this takes three times as long.
+            # Read-only. By keyword, this takes three times as long.
+            array.setflags(False)  # type: ignore[call-arg]
         user = episode.user = User(users.ids.item(index, 1) if world.n_users else None, *arrays)
         episode.scores = {}
 

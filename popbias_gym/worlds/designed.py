@@ -28,11 +28,11 @@ class _Traits(NamedTuple):
         ceiling: As a share of the cap, shape (N,).
     """
 
-    match: FloatArray
+    match: np.ndarray
     ceiling: FloatArray
 
 
-class Design(NamedTuple):
+class TaskDesign(NamedTuple):
     """How to draw one of these worlds.
 
     Attributes:
@@ -73,7 +73,7 @@ def _bait(rng: np.random.Generator, n_users: int, n_items: int) -> _Traits:
 
 
 DESIGNS = {
-    "ecosystem": Design(
+    "ecosystem": TaskDesign(
         _niches,
         n_users=160,
         weights=(0.6, 2.0, 0.05, 0.25),
@@ -82,7 +82,7 @@ DESIGNS = {
         rules={"intercept": -1.0, "horizon": 3_000},
         notes={"dynamics": "ecosystem"},
     ),
-    "fatigue": Design(
+    "fatigue": TaskDesign(
         _favourite_topics,
         n_users=20,
         weights=(0.3, 1.5, 0.1, 0.2),
@@ -91,7 +91,7 @@ DESIGNS = {
         rules={"observe": "both", "intercept": -2.0, "horizon": 3_000},
         notes={"dynamics": "fatigue"},
     ),
-    "retention": Design(
+    "retention": TaskDesign(
         _bait,
         n_users=50,
         weights=(0.6, 1.6, 0.2, 0.3),
@@ -123,7 +123,7 @@ def designed_world(
     return World(
         name=name,
         users=TableUsers((parts * signs)[..., order], ceilings[..., None]),
-        theta=(design.weights * signs)[order],
+        theta=np.multiply(design.weights, signs)[order],
         phi=np.array([design.popularity_cap]),
         rank_bias=default_rank_bias(slate_size),
         increments=design.increments,

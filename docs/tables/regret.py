@@ -1,10 +1,10 @@
-"""The regret of the built-in rankers, in each scenario and on two files of ratings."""
+"""The regret of the built-in rankers, in the scenarios outside the suite and on ratings."""
 
 from collections.abc import Sequence
 
 import pandas as pd
 
-from docs.tables._shared import FIRST_SEED, RATINGS, comparison, data_file, paired_ratio
+from docs.tables._shared import FIRST_SEED, RATINGS, comparison, data_file
 from popbias_gym import benchmark
 
 RANKERS = (
@@ -13,10 +13,7 @@ RANKERS = (
 )
 SEEDS = {
     "paper": 40,
-    "confounded": 40,
-    "low_diversity": 40,
     "no_popularity": 40,
-    "misspecified": 40,
     "position_only": 3,
     "unidentifiable": 40,
     "MovieTweetings": 10,
@@ -41,9 +38,3 @@ def table(runs: pd.DataFrame) -> pd.DataFrame:
     cells = comparison(runs, "regret", by="world")
     cells.insert(0, "Seeds", runs.groupby("world")["seed"].nunique())
     return cells.rename(index=lambda name: name if name in RATINGS else f"`{name}`")
-
-
-def ratios(runs: pd.DataFrame) -> pd.DataFrame:
-    regret = runs[runs["world"] == "confounded"].pivot(index="seed", columns="ranker")["regret"]
-    pairs = ("qp", "random"), ("dynamic-qp", "qp")
-    return pd.DataFrame([{f"`{a}` ÷ `{b}`": paired_ratio(regret[a], regret[b]) for a, b in pairs}])

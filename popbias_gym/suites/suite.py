@@ -1,0 +1,131 @@
+"""Scoring rankers and training algorithms on the suite's tasks."""
+
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+from popbias_gym import _checks
+from popbias_gym._files import PathLike, write_text
+from popbias_gym.benchmarking.conditions import conditions
+from popbias_gym.benchmarking.folder.file_names import REPORT, numbered
+from popbias_gym.benchmarking.ranker_factories import Rankers, ranker_factories
+from popbias_gym.data.export import write_csv
+from popbias_gym.suites.online_track import OnlinePart
+from popbias_gym.suites.protocol import ONLINE, TRAINED, USUAL_TASKS
+from popbias_gym.suites.scorecard import Scorecard
+from popbias_gym.suites.trained_track import TrainedPart
+from popbias_gym.suites.trainers import Trainers, train_functions
+from popbias_gym.worlds.tasks import TASKS, TaskName
+
+SCORES, LATEX = "scores.csv", "scores.tex"
+
+
+def suite(
+    rankers: Rankers | None = None,
+    *,
+    trainers: Trainers | None = None,
+    tasks: TaskName | Iterable[TaskName] | None = None,
+    tune: int | None = None,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    out: PathLike | None = None,
+    progress: bool = True,
+) -> Scorecard:
+    """Score rankers on the suite's tasks, beside the stored scores of the built-in ones.
+
+    With neither `rankers` nor `trainers`, nothing is played, and the card is the leaderboard. A
+    task that a ranker cannot play, or fails in, is warned of and never raises its mean.
+
+    Args:
+        rankers: As for `benchmark`. They start each episode knowing nothing: the online track.
+        trainers: For the trained track: a list, or a dict by label, of built-in agents' names,
+            "file.py:function", and functions `train(env_keywords, steps, seed)`. Each returns a
+            Stable-Baselines3 model, or any one ranker that `benchmark` takes.
+        tasks: Names of tasks. By default rankers play all eight, and trainers the four in which
+            looking ahead pays.
+        tune: Trials for each of `rankers` that has a search space, in each task.
+        jobs: Local processes; -1 for one on each core. Scores do not depend on it.
+        scheduler: The address of a Dask scheduler to run on instead.
+        out: A folder for the runs, the trained models, `scores.csv`, `scores.tex` and
+            `report.html`. The same call resumes there.
+        progress: Whether to show progress bars.
+    """
+    card = SuitePlan(rankers, trainers, tasks, tune, jobs, scheduler, progress).run(out)
+    for notice in card.notices:
+        warnings.warn(notice, stacklevel=2)
+    return card
+
+
+class SuitePlan:
+    """The arguments of `suite`, checked before anything is played.
+
+    Args:
+        jobs: If None, as many of the cores as the work can keep busy.
+    """
+
+    def __init__(
+        self,
+        rankers: Rankers | None,
+        trainers: Trainers | None,
+        tasks: str | Iterable[str] | None,
+        tune: int | None,
+        jobs: int | None,
+        scheduler: str | None,
+        progress: bool,
+    ) -> None:
+        if tune is not None and rankers is None:
+            raise ValueError("tune cannot take effect, as it tunes rankers and none are given")
+        if scheduler is not None and jobs not in (None, 1):
+            raise ValueError("jobs cannot take effect with a scheduler, whose workers do the runs")
+        given = {ONLINE: rankers is not None, TRAINED: trainers is not None}
+        tracks = [track for track in given if given[track]] or list(given)
+        chosen = None if tasks is None else _task_names(tasks)
+        self._tasks = {track: chosen or USUAL_TASKS[track] for track in tracks}
+        running = jobs, scheduler, _checks.flag("progress", progress)
+        self._parts: list[OnlinePart | TrainedPart] = []
+        if rankers is not None:
+            factories = ranker_factories(rankers)
+            worlds = conditions({"scenario": self._tasks[ONLINE]}, {})
+            self._parts += [OnlinePart(one, worlds, tune, *running) for one in factories]
+        if trainers is not None:
+            for label, train in train_functions(trainers).items():
+                self._parts.append(TrainedPart(label, train, self._tasks[TRAINED], *running))
+
+    def own_folder(self, parent: Path) -> Path:
+        """The folder in `parent` that holds nothing but work of this very suite, or a new one."""
+        return next(parent / name for name in numbered("suite") if self._fits(parent / name))
+
+    def run(self, out: PathLike | None) -> Scorecard:
+        folder = None if out is None else Path(out).expanduser()
+        if folder is not None:
+            _prepare(folder)
+        card = Scorecard(self._tasks, [row for part in self._parts for row in part.play(folder)])
+        if folder is not None:
+            write_csv(card.scores, folder / SCORES)
+            write_text(folder / LATEX, card.to_latex())
+            card.write_report(folder / REPORT)
+        return card
+
+    def _fits(self, folder: Path) -> bool:
+        parts = {folder / part.place: part for part in self._parts}
+        held = [path for track in USUAL_TASKS for path in folder.glob(f"{track}/*")]
+        is_usable = not folder.exists() or bool(held) or (folder / SCORES).exists()
+        return is_usable and all(path in parts and parts[path].can_resume(folder) for path in held)
+
+
+def _task_names(tasks: str | Iterable[str]) -> tuple[str, ...]:
+    """Checked, and in the suite's order."""
+    listed = tasks.split(",") if isinstance(tasks, str) else tasks
+    listed = list(listed) if isinstance(listed, Iterable) else [listed]
+    names = {_checks.one_of("task", str(name).strip(), TASKS) for name in listed}
+    if not names:
+        raise ValueError(f"tasks is empty; name at least one of {', '.join(TASKS)}")
+    return tuple(name for name in TASKS if name in names)
+
+
+def _prepare(folder: Path) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"{folder} is a file; give a folder for the results")
+    if (folder / REPORT).exists() and not (folder / SCORES).exists():
+        raise ValueError(f"{folder} holds a {REPORT} that is not a suite's; choose another folder")
+    folder.mkdir(parents=True, exist_ok=True)
