@@ -54,8 +54,8 @@ class ItemLayout:
         boxes: Any = observation_space.spaces if isinstance(observation_space, spaces.Dict) else {}
         if "selection_counts" not in boxes or not isinstance(action_space, actions):
             raise ValueError(
-                f"{reader} needs the env's dict observations and {actions.__name__} actions; remove "
-                'wrappers that change them, or use a stock algorithm with "MultiInputPolicy"'
+                f"{reader} needs the env's dict observations and {actions.__name__} actions; "
+                'remove wrappers that change them, or use a stock algorithm with "MultiInputPolicy"'
             )
         if isinstance(action_space, spaces.MultiDiscrete):
             self.n_items, self.slate_size = int(action_space.nvec[0]), len(action_space.nvec)
@@ -87,6 +87,15 @@ class ItemLayout:
         """Those that an observation must have."""
         return [*self.widths, "user"] if self.n_users else list(self.widths)
 
+    def warn_of_earlier_release(self, unread: list[str]) -> None:
+        """Name the keys, if any, that a saved model is too old to read."""
+        if unread:
+            warnings.warn(
+                f"this {self.reader} is from an earlier release, and does not read "
+                f"{', '.join(unread)}; train a new one to use that",
+                stacklevel=1,
+            )
+
     def read(self, observation: Any, slate_size: int) -> tuple[dict[str, FeatureArray], bool]:
         """A batch of flat rows for `keys` and "available"; and whether a batch was given.
 
@@ -114,8 +123,9 @@ class ItemLayout:
             numbers = width if shared else n_items * width
             if value.size != size * numbers:
                 raise ValueError(
-                    f"{key} has shape {value.shape} for {n_items} items, but the policy was trained "
-                    f"with {width} for {'all' if shared else 'each'}; use an env with those features"
+                    f"{key} has shape {value.shape} for {n_items} items, but the policy was "
+                    f"trained with {width} for {'all' if shared else 'each'}; use an env with "
+                    "those features"
                 )
             batch[key] = value.reshape(size, numbers)
         return batch, bool(leading)

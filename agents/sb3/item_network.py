@@ -89,7 +89,8 @@ class ItemNetwork(nn.Module):
         counts = torch.stack([obs[key].float() for key in layout.count_keys], dim=2)
         if not layout.scaled:
             counts = signed_log(counts) / LOG_MAX_COUNT  # As `ScaledCounts` does.
-        extras = [signed_log(by_item(layout, obs, key)) for key in layout.extra_keys]
+        logs = {key: signed_log(obs[key].float()) for key in layout.extra_keys}
+        extras = [by_item(layout, {**obs, **logs}, key) for key in logs]
         tastes = [self._tastes(obs["user"].flatten())] if layout.n_users else []
         return torch.cat([*features, _COUNT_GAIN * counts, *extras, *tastes], dim=2)
 
@@ -138,6 +139,6 @@ def available_items(obs: Batch) -> Tensor | None:
 
 
 def as_batch(policy: Any, observation: Any) -> tuple[dict[str, Tensor], bool]:
-    """A policy's `obs_to_tensor`: tensors for any number of items, and whether a batch was given."""
+    """A policy's `obs_to_tensor`: tensors for any number of items, and whether it is a batch."""
     batch, is_batch = policy.layout.read(observation, policy.slate_size)
     return {k: torch.as_tensor(v, device=policy.device) for k, v in batch.items()}, is_batch

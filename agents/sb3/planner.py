@@ -4,6 +4,7 @@ import io
 import sys
 import time
 from collections import deque
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,9 +18,11 @@ from torch import Tensor
 
 from agents.planning.prices import GRID_SIZE, CountGrid, Scores, price_curves
 from agents.sb3 import history, loading
+from agents.sb3.dynamics_prices import new_buffer
 from agents.sb3.experience import Experience, Rounds
 from agents.sb3.learned_choice import as_array
 from agents.sb3.planner_policy import Items, PlannerPolicy
+from agents.sb3.replay import SuccessorBuffer
 from agents.sb3.vec_env import before_reset
 from popbias_gym import _checks
 from popbias_gym.envs import origin
@@ -34,14 +37,18 @@ _PLANS_KEPT, _PLANS_IN_BATCH = 384, 48
 
 
 class SlatePlanner(BaseAlgorithm):
-    """Learns from observations and rewards which items are worth making popular.
+    """Learns from observations and rewards what each selection is worth in later rounds.
 
     It fits what each item is worth to a user and how likely it is to be selected. On that model it
     solves each item's own decision problem, as the `planner` ranker does on the truth, and trains a
     network to give the resulting prices. It shows the best slate by utility plus price.
 
+    Under a dynamics it learns a second price, by temporal differences: what a selection is worth
+    through its effect on the extra observations and on which items are available.
+
     Args:
-        env: An env or an SB3 vector env. Of its problem, only the kind of choice model is read.
+        env: An env or an SB3 vector env. It is asked only for the kind of choice model, and whether
+            it has a dynamics.
         gamma: The discount for a round, below 1. At 0 it does not plan.
         learning_rate: A number or a schedule. By default it falls from 0.01 to 0.001.
         gradient_steps: For each update. There is one every 1,024 steps, and fewer after 50,000.
@@ -82,7 +89,10 @@ class SlatePlanner(BaseAlgorithm):
         if _init_setup_model:
             if self.env is None or not self.env.has_attr("problem"):
                 raise ValueError(f"SlatePlanner needs a PopularityBias env, not {env!r}")
-            self.policy_kwargs = {"choice": self.env.get_attr("problem", 0)[0].choice}
+            self.policy_kwargs = {
+                "choice": self.env.get_attr("problem", 0)[0].choice,
+                "has_dynamics": bool(self.env.get_attr("_overrides", 0)[0]),
+            }
             self._setup_model()
 
     def _setup_model(self) -> None:
@@ -94,6 +104,7 @@ class SlatePlanner(BaseAlgorithm):
         self._experience = Experience(np.random.default_rng(self.seed))
         self._plans: deque[Tensor] = deque(maxlen=_PLANS_KEPT)
         self._turnover = _Turnover()
+        self._visits: SuccessorBuffer | None = None
 
     def learn(
         self,
@@ -109,10 +120,14 @@ class SlatePlanner(BaseAlgorithm):
             raise ValueError("learn needs an env; use SlatePlanner.load(path, env=env)")
         if self._vec_normalize_env is not None:
             raise ValueError("SlatePlanner scales its own inputs; remove the VecNormalize wrapper")
+        if self._visits and (reset_num_timesteps or self._last_obs is None):
+            self._visits.start_episodes()
         total, callback = self._setup_learn(
             total_timesteps, callback, reset_num_timesteps, tb_log_name, progress_bar
         )
         history.record(self)
+        if self.gamma and self.policy.dynamics_pricer and not self._visits:
+            self._visits = new_buffer(self.env, self.device)
         callback.on_training_start(locals(), globals())
         while self.num_timesteps < total and self._collect(total, callback):
             self._update_current_progress_remaining(min(self.num_timesteps, total), total)
@@ -131,8 +146,8 @@ class SlatePlanner(BaseAlgorithm):
         callback.on_rollout_start()
         while self.num_timesteps < end:
             before: Any = self._last_obs
-            items, _ = policy.read(before)
-            actions = self._explore(items)
+            best, items, _ = policy(before)
+            actions = self._explore(best, items)
             new_obs: Any
             new_obs, rewards, dones, infos = self.env.step(actions)
             self._last_obs, self._last_episode_starts = new_obs, dones
@@ -144,6 +159,8 @@ class SlatePlanner(BaseAlgorithm):
             chosen = experience.rng.integers(self.n_envs)
             experience.states.add(tuple(part[chosen, None] for part in items))
             self._turnover.watch(before, after, policy)
+            if self._visits:
+                self._visits.add(before, after, np.zeros(actions.shape), rewards, dones, infos)
             callback.update_locals(locals())
             if not callback.on_step():
                 return False
@@ -151,8 +168,8 @@ class SlatePlanner(BaseAlgorithm):
         callback.on_rollout_end()
         return True
 
-    def _explore(self, items: Items) -> np.ndarray:
-        rng, slates = self._experience.rng, self.policy(items)
+    def _explore(self, slates: np.ndarray, items: Items) -> np.ndarray:
+        rng = self._experience.rng
         random = rng.random(len(slates)) < (self.exploration if self._n_updates else 1.0)
         for row in np.flatnonzero(random):
             keys = rng.random(items.counts.shape[1]) - items.available[row].cpu().numpy()
@@ -167,10 +184,12 @@ class SlatePlanner(BaseAlgorithm):
             self._standardise()
         if self.gamma and policy.layout.changes:
             self._plan()
+        dynamics_losses = self._dynamics_losses()
         for _ in range(self.gradient_steps):
             losses = self._user_losses(self._experience.sample_rounds(_BATCH_SIZE))
             if self._plans:
                 losses["price_loss"] = self._price_loss()
+            losses |= next(dynamics_losses, {})
             policy.optimizer.zero_grad()
             torch.stack(list(losses.values())).sum().backward()
             policy.optimizer.step()
@@ -195,6 +214,15 @@ class SlatePlanner(BaseAlgorithm):
         reward_loss = (predicted - rounds.rewards / users.reward_scale).square().mean()
         choice_loss = users.loss(disposition, rounds.shown, outcomes)
         return {"reward_loss": reward_loss, "choice_loss": choice_loss}
+
+    def _dynamics_losses(self) -> Iterator[dict[str, Tensor]]:
+        users, pricer = self.policy.users, self.policy.dynamics_pricer
+        if not (self._visits and pricer):
+            return iter(())
+        items = Items(*self._experience.states.sample(_USERS * 4))
+        with torch.no_grad():
+            ordinary = users(items.features, items.counts)[0].median().item()
+        return pricer.losses(self._visits, self.gamma, users.reward_scale.item(), ordinary)
 
     def _price_loss(self) -> Tensor:
         rows = self._experience.rng.integers(len(self._plans), size=_PLANS_IN_BATCH)
@@ -242,7 +270,7 @@ class SlatePlanner(BaseAlgorithm):
         self.logger.dump(self.num_timesteps)
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_experience", "_plans", "_turnover"]
+        return [*super()._excluded_save_params(), "_experience", "_plans", "_turnover", "_visits"]
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
         return ["policy", "policy.optimizer"], []

@@ -15,14 +15,16 @@ from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 
 from agents.planning.prices import count_leaders
+from agents.sb3.dynamics_prices import DynamicsPrices
 from agents.sb3.history import check_format
 from agents.sb3.item_layout import ItemLayout
-from agents.sb3.learned_choice import ChoiceHead, as_array
+from agents.sb3.item_network import by_item, signed_log
+from agents.sb3.learned_choice import ChoiceHead
 from popbias_gym._checks import FeatureArray, IntArray
 from popbias_gym.envs.wrappers import FEATURE_KEYS, LOG_MAX_COUNT
-from popbias_gym.model.slates import best_available
 
-FORMAT = 1
+# Format 2 adds extra observations, and the prices of a dynamics.
+FORMAT = 2
 _HIDDEN = 64
 
 
@@ -30,7 +32,8 @@ class Items(NamedTuple):
     """A batch of B observations, item by item.
 
     Attributes:
-        features: The user's quality features and then popularity features, shape (B, N, d).
+        features: The user's quality features, popularity features and the logarithms of any extra
+            observations, in that order; shape (B, N, d).
         counts: Recent selections, or all of them if popularity never fades, shape (B, N).
         typical: The average user's quality features, shape (B, N, d_q), or (B, N, 0) if not shown.
         available: Shape (B, N).
@@ -100,7 +103,11 @@ class PriceNetwork(nn.Module):
 class PlannerPolicy(BasePolicy):
     """Shows the best slate under the learned choice model, by learned utility plus price.
 
-    Only the leaders, the items of highest utility for the average user, are given a price.
+    Only the leaders, the items of highest utility for the average user, are given a price for
+    their popularity. Every item has one for what a dynamics will make of its selection.
+
+    Args:
+        has_dynamics: Whether a dynamics may make availability depend on what is selected.
     """
 
     format: Tensor
@@ -111,41 +118,53 @@ class PlannerPolicy(BasePolicy):
         action_space: spaces.Space[Any],
         lr_schedule: Schedule,
         choice: str = "softmax",
+        has_dynamics: bool = False,
     ) -> None:
         super().__init__(observation_space, action_space)
-        self.layout = ItemLayout(
-            "SlatePlanner", observation_space, action_space, extras=False, ids=False
-        )
-        self._feature_keys = [key for key in FEATURE_KEYS if self.layout.widths.get(key)]
+        self.register_buffer("format", torch.tensor(FORMAT))
+        self.has_dynamics = has_dynamics
+        self._build(choice, lr_schedule(1), reads_extras=True)
+
+    def _build(self, choice: str, rate: float, *, reads_extras: bool) -> None:
+        spaces: Any = self.observation_space, self.action_space
+        self.layout = layout = ItemLayout("SlatePlanner", *spaces, extras=reads_extras, ids=False)
+        self._feature_keys = [key for key in FEATURE_KEYS if layout.widths.get(key)]
         if "quality_features" not in self._feature_keys:
             raise ValueError(
                 "SlatePlanner learns from items' quality features, which this env does not show; "
                 'use observe="features" or "both", and no wrapper that hides them'
             )
-        self.slate_size = self.layout.slate_size
+        self.slate_size = layout.slate_size
         self.n_leaders = count_leaders(self.slate_size)
-        self.register_buffer("format", torch.tensor(FORMAT))
-        width = sum(self.layout.widths[key] for key in self._feature_keys)
+        width = sum(layout.widths[key] for key in self._feature_keys + layout.extra_keys)
         self.users = UserModel(width, self.slate_size, choice)
         self.pricer = PriceNetwork(self.n_leaders)
-        self.optimizer = torch.optim.Adam(self.parameters(), lr_schedule(1), foreach=True)
+        has_state = layout.extra_keys or (self.has_dynamics and "available" in spaces[0].spaces)
+        self.dynamics_pricer = DynamicsPrices(layout) if has_state else None
+        self.optimizer = torch.optim.Adam(self.parameters(), rate, fused=True)
 
     def read(self, observation: Any) -> tuple[Items, bool]:
         """The items of an observation or a batch, with any N; and whether a batch was given."""
-        batch, is_batch = self.layout.read(observation, self.slate_size)
-        counts = self.counts(batch)
-        columns = [batch[key].reshape(*counts.shape, -1) for key in self._feature_keys]
+        arrays, is_batch = self.layout.read(observation, self.slate_size)
+        return self._items(arrays), is_batch
+
+    def _items(self, arrays: dict[str, FeatureArray]) -> Items:
+        layout, counts = self.layout, self.counts(arrays)
+        columns = [arrays[key].reshape(*counts.shape, -1) for key in self._feature_keys]
+        if layout.extra_keys:
+            batch = {key: torch.as_tensor(value) for key, value in arrays.items()}
+            columns += [signed_log(by_item(layout, batch, k)).numpy() for k in layout.extra_keys]
         features = np.concatenate(columns, axis=2)
         if not (np.isfinite(features).all() and 0 <= counts.min() <= counts.max() < np.inf):
             raise ValueError(
                 "the observation holds NaN, infinity or a count below 0; SlatePlanner needs the "
                 "env's own observation, so remove wrappers that change it"
             )
-        typical = batch.get("item_features", features[..., :0])
-        typical = typical.reshape(*counts.shape, self.layout.widths.get("item_features", 0))
-        available = batch.get("available", np.ones_like(counts)) > 0
-        arrays = features, counts, typical, available
-        return Items(*(torch.as_tensor(array, device=self.device) for array in arrays)), is_batch
+        typical = arrays.get("item_features", features[..., :0])
+        typical = typical.reshape(*counts.shape, layout.widths.get("item_features", 0))
+        available = arrays.get("available", np.ones_like(counts)) > 0
+        parts = features, counts, typical, available
+        return Items(*(torch.as_tensor(part, device=self.device) for part in parts))
 
     def counts(self, batch: Mapping[str, Any]) -> FeatureArray:
         """The counts that popularity rests on."""
@@ -167,12 +186,17 @@ class PlannerPolicy(BasePolicy):
         return prices.scatter_(1, ids, self.pricer(utility, items.counts.gather(1, ids)))
 
     @torch.no_grad()
-    def forward(self, items: Items) -> IntArray:
-        """The best slates, shape (B, M)."""
+    def forward(self, observation: Any) -> tuple[IntArray, Items, bool]:
+        """The best slates, shape (B, M), and what `read` gives."""
+        arrays, is_batch = self.layout.read(observation, self.slate_size)
+        items = self._items(arrays)
         utility, disposition = self.users(items.features, items.counts)
-        worth, model = as_array(utility + self.prices(items)), self.users.choice_model()
-        rows = zip(worth, as_array(disposition), items.available.cpu().numpy(), strict=True)
-        return np.array([best_available(model, *row) for row in rows])
+        worth = utility + self.prices(items)
+        if self.dynamics_pricer:
+            batch = {k: torch.as_tensor(v, device=self.device) for k, v in arrays.items()}
+            worth += self.dynamics_pricer(batch)
+        slates = self.users.best_slates(worth, disposition, items.available)
+        return slates.cpu().numpy(), items, is_batch
 
     def predict(
         self,
@@ -182,8 +206,7 @@ class PlannerPolicy(BasePolicy):
         deterministic: bool = False,
     ) -> tuple[IntArray, Any]:
         """The best slate. Exploring is part of `learn`, so `deterministic` changes nothing."""
-        items, is_batch = self.read(observation)
-        slates = self(items)
+        slates, _, is_batch = self(observation)
         return slates if is_batch else slates[0], state
 
     def _predict(self, observation: Any, deterministic: bool = False) -> Tensor:
@@ -196,8 +219,15 @@ class PlannerPolicy(BasePolicy):
             "action_space": self.action_space,
             "lr_schedule": self._dummy_schedule,
             "choice": self.users.choice,
+            "has_dynamics": self.has_dynamics,
         }
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
-        check_format("SlatePlanner", int(state_dict.get("format", FORMAT)), FORMAT)
+        found = int(state_dict.get("format", FORMAT))
+        check_format("SlatePlanner", found, FORMAT)
+        if found < 2 and self.layout.extra_keys:
+            self.layout.warn_of_earlier_release(self.layout.extra_keys)
+            device, rate = self.device, self.optimizer.defaults["lr"]
+            self._build(self.users.choice, rate, reads_extras=False)
+            self.to(device)
         return super().load_state_dict(state_dict, *args, **kwargs)

@@ -4,7 +4,6 @@ Saved models name this module, and do not hold the default layer sizes. Changing
 `_FORMAT` that still reads the old.
 """
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -118,11 +117,7 @@ class SlatePolicy(ActorCriticPolicy):
         spaces = self.observation_space, self.action_space
         earlier = ItemLayout("SlatePolicy", *spaces, extras=False, ids=False)
         if unread := [key for key in self.layout.keys if key not in earlier.keys]:
-            warnings.warn(
-                f"this SlatePolicy is from an earlier release, and does not read "
-                f"{', '.join(unread)}; train a new one to use that",
-                stacklevel=1,
-            )
+            earlier.warn_of_earlier_release(unread)
             device, rate = self.device, self.optimizer.defaults["lr"]
             self.layout = earlier
             self._build(lambda _: rate)

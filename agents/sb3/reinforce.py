@@ -41,7 +41,8 @@ class TopKReinforce(ReplayAgent):
         gamma: The discount from one state to the next, below 1.
         follow_users: Whether a trajectory is one user's visits, rather than an episode's rounds.
             By default it is, wherever ids are shown.
-        return_steps: Rewards that a return sums before it takes the baseline's value.
+        return_steps: Rewards that a return sums before it takes the baseline's value. By default
+            5 where it follows users, and otherwise 20.
         weight_cap: The most that π / β counts for.
         ent_coef: The weight of π's entropy, which keeps the policy exploring.
         learning_rate: A number or a schedule. By default it falls from 0.005 to 0.0005.
@@ -51,6 +52,7 @@ class TopKReinforce(ReplayAgent):
     """
 
     policy: SlatePolicy
+    _VISITS_IN_RETURN = 5
 
     def __init__(
         self,
@@ -58,7 +60,7 @@ class TopKReinforce(ReplayAgent):
         *,
         gamma: float = 0.9,
         follow_users: bool | None = None,
-        return_steps: int = 5,
+        return_steps: int | None = None,
         weight_cap: float = math.exp(3),
         ent_coef: float = 0.01,
         learning_rate: float | Schedule | None = None,
@@ -69,7 +71,7 @@ class TopKReinforce(ReplayAgent):
     ) -> None:
         self.weight_cap = _checks.number("weight_cap", weight_cap, 1)
         self.ent_coef = _checks.number("ent_coef", ent_coef, 0)
-        defaults = {"learning_starts": 1_000, "train_freq": 2, "batch_size": 128, "device": "cpu"}
+        defaults = {"learning_starts": 1_000, "train_freq": 4, "batch_size": 128, "device": "cpu"}
         super().__init__(
             policy,
             env,
@@ -84,6 +86,7 @@ class TopKReinforce(ReplayAgent):
         )
         if _init_setup_model:
             self._problem()
+            self.policy_kwargs = {"activation_fn": torch.nn.ReLU, **self.policy_kwargs}
             self._setup_model()
 
     def losses(self, batch: Transitions) -> dict[str, Tensor]:

@@ -1,4 +1,4 @@
-"""The replay buffer of `SlateQ` and `TopKReinforce`, in which each round knows its successor."""
+"""A replay buffer in which each round knows its successor."""
 
 import math
 from typing import Any, NamedTuple
@@ -17,10 +17,10 @@ _MAX_BYTES = 2**30
 _UNKNOWN = -1
 
 
-def rounds_that_fit(observation_space: Any, copies: int = 1) -> int:
-    """How many rounds a buffer can hold in a gigabyte, if it keeps `copies` of each observation."""
-    parts = observation_space.spaces.values()
-    return _MAX_BYTES // (copies * sum(math.prod(p.shape) * p.dtype.itemsize for p in parts))
+def rounds_that_fit(*stored: Any) -> int:
+    """How many rounds a buffer can hold in a gigabyte, if each has a value from these spaces."""
+    parts = [part for one in stored for part in getattr(one, "spaces", {"": one}).values()]
+    return _MAX_BYTES // sum(math.prod(part.shape) * part.dtype.itemsize for part in parts)
 
 
 class Transitions(NamedTuple):
@@ -29,7 +29,8 @@ class Transitions(NamedTuple):
     Attributes:
         slates: As shown, shape (B, M); `shown` and `selected` flag their positions.
         log_propensities: What the agent noted of each item when it chose it, shape (B, M).
-        returns: The discounted rewards of the round and of up to `n_steps` − 1 successors, (B,).
+        returns: The discounted rewards of the round and of up to `n_steps` − 1 successors, (B,);
+            or (B, N), if they are divided among the items.
         later_observations: Those of the round after these, whose value counts `discounts` times.
         complete: Whether there is such a round, or none is needed. Otherwise the return is unknown.
     """
@@ -49,7 +50,7 @@ class SuccessorBuffer(ReplayBuffer):
     """Stores each observation once, with the place of the round that follows it.
 
     Args:
-        follow_users: Whether a round's successor is that user's next visit, or the env's next round.
+        follow_users: Whether a round's successor is that user's next visit, or the next round.
     """
 
     observations: Any
@@ -100,7 +101,7 @@ class SuccessorBuffer(ReplayBuffer):
         done: np.ndarray,
         infos: list[dict[str, Any]],
     ) -> None:
-        """Add a round of each env. The slate is read from `next_obs`; `action` is its propensities."""
+        """Add a round of each env. `next_obs` has the slate, and `action` its log-propensities."""
         first, capacity = self.pos * self.n_envs, len(self.rewards)
         rows = slice(first, first + self.n_envs)
         for key, stored in self.observations.items():
@@ -123,19 +124,36 @@ class SuccessorBuffer(ReplayBuffer):
         self.full |= self.pos == 0
 
     def transitions(
-        self, batch_size: int, gamma: float, n_steps: int, env: VecNormalize | None = None
+        self,
+        batch_size: int,
+        gamma: float,
+        n_steps: int,
+        env: VecNormalize | None = None,
+        *,
+        baseline: float | None = None,
     ) -> Transitions:
-        """A uniform sample of the rounds, with their returns."""
+        """A uniform sample of the rounds, with their returns.
+
+        Args:
+            baseline: Gives each item a return of its own. This much of a selection's reward is
+                shared among all items, and the rest goes to the one selected.
+        """
         count = self.size() * self.n_envs
         rows = np.random.randint(count, size=batch_size)  # noqa: NPY002 (SB3 seeds this one.)
-        later, returns, discounts = rows, np.zeros(batch_size), np.ones(batch_size)
-        for _ in range(n_steps if gamma else 0):
-            goes_on = self.successors[later] != _UNKNOWN
-            returns += goes_on * discounts * self._normalize_reward(self.rewards[later], env)
+        later, discounts, paths, weights = rows, np.ones(batch_size), [], []
+        for _ in range(n_steps if gamma else 1):
+            # The last round of a chain counts only through its value.
+            goes_on = (self.successors[later] != _UNKNOWN) | (not gamma)
+            paths.append(later)
+            weights.append(goes_on * discounts)
             discounts = np.where(goes_on, gamma * discounts, discounts)
             later = np.where(goes_on, self.successors[later], later)
-        if not gamma:
-            returns, discounts = self._normalize_reward(self.rewards[rows], env), 0 * discounts
+        path, weight = np.stack(paths, axis=1), np.stack(weights, axis=1)
+        rewards = self._normalize_reward(self.rewards[path], env)
+        if baseline is None:
+            returns = (weight * rewards).sum(1)
+        else:
+            returns = self._item_returns(path, weight, rewards, baseline)
         played = self.slates, self.shown, self.selected, self.log_propensities
         slates, shown, selected, log_propensities = (self._tensor(each[rows]) for each in played)
         return Transitions(
@@ -149,6 +167,18 @@ class SuccessorBuffer(ReplayBuffer):
             discounts=self._tensor(discounts).float(),
             complete=self._tensor((later != rows) | (not gamma)),
         )
+
+    def _item_returns(
+        self, path: IntArray, weight: np.ndarray, rewards: np.ndarray, baseline: float
+    ) -> np.ndarray:
+        """From B paths of rounds to each item's weighted sum of rewards, shape (B, N)."""
+        selected, size = self.selected[path], len(path) * self._n_items
+        count = selected.sum(2)
+        excess = weight * (rewards / count.clip(1) - baseline)
+        cells = self.slates[path] + np.arange(0, size, self._n_items)[:, None, None]
+        own = np.bincount(cells.ravel(), (selected * excess[..., None]).ravel(), size)
+        shared = (weight * count).sum(1, keepdims=True) * baseline / self._n_items
+        return own.reshape(len(path), -1) + shared
 
     def _observe(self, rows: IntArray, env: VecNormalize | None) -> dict[str, Tensor]:
         batch: Any = self._normalize_obs({k: v[rows] for k, v in self.observations.items()}, env)

@@ -18,6 +18,8 @@ from popbias_gym import Problem, _checks
 from popbias_gym.envs import origin
 
 _MAX_GRADIENT_NORM = 10.0
+# From round to round, consequences are too many steps away for values to carry them one at a time.
+_ROUNDS_IN_RETURN = 20
 
 
 class ReplayAgent(OffPolicyAlgorithm):
@@ -33,6 +35,7 @@ class ReplayAgent(OffPolicyAlgorithm):
     """
 
     replay_buffer: SuccessorBuffer
+    _VISITS_IN_RETURN = 1
 
     def __init__(
         self,
@@ -40,12 +43,11 @@ class ReplayAgent(OffPolicyAlgorithm):
         env: Any,
         *,
         gamma: float,
-        return_steps: int,
+        return_steps: int | None,
         follow_users: bool | None,
         **options: Any,
     ) -> None:
         gamma = _checks.number("gamma", gamma, 0, 1 - 1e-6)
-        self.return_steps = _checks.whole_number("return_steps", return_steps, 1, 10**6)
         for name in ("buffer_size", "batch_size"):
             _checks.whole_number(name, options[name], 1, 10**9)
         super().__init__(
@@ -64,6 +66,9 @@ class ReplayAgent(OffPolicyAlgorithm):
         if follows and not shows_ids:
             raise ValueError('follow_users needs users\' ids; set observe="both", or drop it')
         self.replay_buffer_kwargs = {"follow_users": follows}
+        if return_steps is None:
+            return_steps = self._VISITS_IN_RETURN if follows else _ROUNDS_IN_RETURN
+        self.return_steps = _checks.whole_number("return_steps", return_steps, 1, 10_000)
 
     def _problem(self) -> Problem:
         name = type(self).__name__

@@ -8,6 +8,7 @@ from stable_baselines3.common import vec_env
 from stable_baselines3.common.monitor import Monitor
 
 from agents.sb3.beliefs import Beliefs
+from agents.sb3.vec_env import VecScoreActions
 from popbias_gym.envs.wrappers import FloatBoxes
 
 # The `step` methods that pass the reward on as it is, or only scale it.
@@ -22,7 +23,7 @@ _FAITHFUL_STEPS = {
 }
 _FAITHFUL_VECTOR_WRAPPERS = (
     *(vec_env.VecMonitor, vec_env.VecNormalize, vec_env.VecCheckNan, vec_env.VecVideoRecorder),
-    vec_env.VecFrameStack,
+    *(vec_env.VecFrameStack, VecScoreActions),
 )
 
 

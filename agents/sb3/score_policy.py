@@ -96,8 +96,8 @@ class ScorePolicy(SACPolicy):
     """For SB3's `SAC`, behind `ScoreActions`. The actor and the critics treat all items alike.
 
     Args:
-        net_arch: Hidden layer sizes: a list, or a dict with one for "pi", the items' scores, and one
-            for "vf", the critics' value of the state.
+        net_arch: Hidden layer sizes: a list, or a dict with one for "pi", the items' scores, and
+            one for "vf", the critics' value of the state.
         embedding_size: The numbers learned for each user and item; 0 reads no ids.
         kwargs: `activation_fn`, `n_critics`, `optimizer_class` and `optimizer_kwargs`, as for SAC.
     """
@@ -145,6 +145,10 @@ class ScorePolicy(SACPolicy):
 
     def make_critic(self, features_extractor: Any = None) -> Any:
         return ScoreCritic(self, self.critic_kwargs["n_critics"])
+
+    def set_training_mode(self, mode: bool) -> None:
+        """No layer has modes, and visiting each would take a fifth of `predict`."""
+        self.training = mode
 
     def obs_to_tensor(self, observation: Any) -> tuple[dict[str, Tensor], bool]:
         batch, is_batch = as_batch(self, observation)

@@ -103,6 +103,10 @@ class SlateQPolicy(BasePolicy):
         gain, disposition = self.network.scores(self.network.inputs(observation)).unbind(2)
         return self.users.best_slates(gain, disposition, available_items(observation))
 
+    def set_training_mode(self, mode: bool) -> None:
+        """No layer has modes, and visiting each would take a fifth of `predict`."""
+        self.training = mode
+
     def obs_to_tensor(self, observation: Any) -> tuple[dict[str, Tensor], bool]:
         return as_batch(self, observation)
 
@@ -123,7 +127,8 @@ class SlateQ(ReplayAgent):
         gamma: The discount from one state to the next, below 1.
         follow_users: Whether the next state is that user's next visit, rather than the next round.
             By default it is, wherever ids are shown.
-        return_steps: Rewards that a target sums before it takes the target network's value.
+        return_steps: Rewards that a target sums before it takes the target network's value. By
+            default 1 where it follows users, and otherwise 20.
         exploration: The share of training's slates that are random, after `learning_starts`.
         learning_rate: A number or a schedule. By default it falls from 0.01 to 0.0005.
         buffer_size: Rounds to remember. Fewer are, if their observations would exceed 1 GB.
@@ -141,7 +146,7 @@ class SlateQ(ReplayAgent):
         *,
         gamma: float = 0.9,
         follow_users: bool | None = None,
-        return_steps: int = 1,
+        return_steps: int | None = None,
         exploration: float = 0.1,
         learning_rate: float | Schedule | None = None,
         buffer_size: int = 100_000,
@@ -152,7 +157,7 @@ class SlateQ(ReplayAgent):
         **options: Any,
     ) -> None:
         self.exploration = _checks.number("exploration", exploration, 0, 1)
-        defaults = {"learning_starts": 1_000, "train_freq": 2, "batch_size": 128, "device": "cpu"}
+        defaults = {"learning_starts": 1_000, "train_freq": 4, "batch_size": 128, "device": "cpu"}
         super().__init__(
             policy,
             env,

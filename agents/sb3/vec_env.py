@@ -6,10 +6,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
-from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from popbias_gym.envs.vector import make_vector_env
+from popbias_gym.envs.wrappers import score_space, top_slate
 
 _METHODS = "render", "action_masks"
 _NO_SUB_ENVS = "PopularityBiasVecEnv holds no separate envs; use SB3's make_vec_env"
@@ -98,6 +99,29 @@ class PopularityBiasVecEnv(VecEnv):
 
     def close(self) -> None:
         self._envs.close()
+
+
+class VecScoreActions(VecEnvWrapper):
+    """`ScoreActions` for a vector env, which takes no Gymnasium wrappers."""
+
+    def __init__(self, venv: VecEnv) -> None:
+        slates: Any = venv.action_space
+        super().__init__(venv, action_space=score_space(slates))
+        self._slate_size, self._available = len(slates.nvec), None
+
+    def reset(self) -> Any:
+        observation: Any = self.venv.reset()
+        self._available = observation.get("available")
+        return observation
+
+    def step_async(self, actions: np.ndarray) -> None:
+        available = None if self._available is None else self._available > 0
+        self.venv.step_async(top_slate(actions, self._slate_size, available))
+
+    def step_wait(self) -> VecEnvStepReturn:
+        result: Any = self.venv.step_wait()
+        self._available = result[0].get("available")
+        return result
 
 
 def before_reset(

@@ -274,7 +274,7 @@ class PopularityBiasVectorEnv(VectorEnv):
 # What all episodes share, and so may be read from the env that is never run.
 _SETTINGS = (
     *("world", "problem", "reward", "on_duplicate", "resample_world", "render_mode", "metadata"),
-    *("action_space", "observation_space", "spec", "_overrides"),
+    *("action_space", "observation_space", "spec", "_overrides", "_dynamics"),
 )
 _INFO_COLUMNS = {
     "regret": (dynamics.REGRET, np.float64),

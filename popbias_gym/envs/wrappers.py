@@ -40,10 +40,6 @@ class _SlateWrapper(gym.ActionWrapper, RecordConstructorArgs):
             )
         self._n_items, self._slate_size = int(slates.nvec[0]), len(slates.nvec)
 
-    def _replace_space(self, space: spaces.Space[Any]) -> None:
-        origin.carry_over(self.env.action_space, space)
-        self.action_space = space
-
 
 class ScoreActions(_SlateWrapper):
     """An action is a score for each item, and the highest are shown first. For SAC and TD3.
@@ -54,7 +50,7 @@ class ScoreActions(_SlateWrapper):
 
     def __init__(self, env: gym.Env) -> None:
         super().__init__(env)
-        self._replace_space(spaces.Box(-1.0, 1.0, (self._n_items,), np.float32))
+        self.action_space = score_space(env.action_space)
         self._restricted = "available" in getattr(env.unwrapped.observation_space, "spaces", {})
 
     def action(self, action: Any) -> IntArray:
@@ -86,7 +82,8 @@ class DiscreteSlates(_SlateWrapper):
                 f"to number ({count}; the limit is {MAX_SLATES:,}); lower one of them, or use "
                 "ScoreActions or SlatePolicy"
             )
-        self._replace_space(spaces.Discrete(self._n_slates))
+        self.action_space = spaces.Discrete(self._n_slates)
+        origin.carry_over(env.action_space, self.action_space)
 
     def action(self, action: Any) -> IntArray:
         is_array = isinstance(action, np.ndarray | np.generic) and action.size == 1
@@ -191,10 +188,17 @@ def _available(env: gym.Env, n_items: int) -> NDArray[np.bool_]:
     return env.get_wrapper_attr("action_masks")()[:n_items]
 
 
+def score_space(slates: Any) -> spaces.Box:
+    """The space of `ScoreActions`, from the env's own."""
+    space = spaces.Box(-1.0, 1.0, (int(slates.nvec[0]),), np.float32)
+    origin.carry_over(slates, space)
+    return space
+
+
 def top_slate(scores: FloatArray, slate_size: int, available: Any = None) -> IntArray:
     """The ids of the highest scores, highest first, with available items before all others."""
     keys = [-scores] if available is None else [-scores, ~available]
-    return np.lexsort(keys)[:slate_size]
+    return np.lexsort(keys)[..., :slate_size]
 
 
 def slate_masks(available: NDArray[np.bool_], slate_size: int) -> NDArray[np.bool_]:

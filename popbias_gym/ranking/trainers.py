@@ -8,6 +8,8 @@ from popbias_gym import _checks
 from popbias_gym._user_code import load_module
 
 GROUP = "popbias_gym.trainers"
+# What a registered trainer writes in the folder that it is given as `out`.
+MODEL_FILE = "model.zip"
 
 # `train(env_keywords, steps, seed)` returns an SB3 model, or anything that `benchmark` takes.
 TrainFunction = Callable[..., Any]
