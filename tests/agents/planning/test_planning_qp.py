@@ -1,10 +1,12 @@
 import dataclasses
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from agents import Context, DynamicQPRanker, PlanningQPRanker
 from agents.planning.price_table import PriceTable
+from agents.planning.prices import price_curves
 from popbias_gym import PopularityBiasEnv, World, make_world
 from popbias_gym.ranking.episode import run_episode
 
@@ -129,3 +131,36 @@ def test_the_features_units_change_no_plan():
         scaled = dataclasses.replace(scaled, popularity_half_life=50, intercept=-2, horizon=200)
         slates.append(run_episode(PlanningQPRanker(), scaled, 0).slate)
     np.testing.assert_array_equal(*slates)
+
+
+@pytest.fixture
+def plan(monkeypatch):
+    """What a new ranker's first plan is worked out from, when every item is at its ceiling."""
+
+    def first_plan(**keywords):
+        env, seen = PopularityBiasEnv(**SMALL | keywords), {}
+
+        def spy(choice, rivals, available, items, own, grid, discount):
+            seen.update(rivals=rivals, items=items, own=own, discount=discount)
+            return price_curves(choice, rivals, available, items, own, grid, discount)
+
+        monkeypatch.setattr("agents.planning.planning_qp.price_curves", spy)
+        observation, _ = env.reset(seed=0, options={"selection_counts": np.full(8, 10**4)})
+        PlanningQPRanker(env).rank(Context.from_observation(observation))
+        return SimpleNamespace(**seen)
+
+    return first_plan
+
+
+def test_an_item_is_priced_against_three_quarters_of_its_rivals_popularity(plan):
+    first = plan()
+    as_rival = (first.rivals.disposition - first.rivals.utility)[:, first.items]
+    as_itself = (first.own.disposition - first.own.utility)[..., -1]
+    assert as_itself.min() > 0.1
+    np.testing.assert_allclose(as_rival, 0.75 * as_itself, rtol=1e-5)
+
+
+@pytest.mark.parametrize("half_life", [10, 100])
+def test_the_first_plan_looks_one_and_a_half_half_lives_ahead(plan, half_life):
+    discount = plan(popularity_half_life=half_life).discount
+    assert discount / (1 - discount) == pytest.approx(1.5 * half_life)
