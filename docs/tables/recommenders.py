@@ -1,26 +1,33 @@
 """The recommenders, on the scenario `returning` and on two files of ratings, equally tuned."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import pandas as pd
 
 from docs.tables._shared import FIRST_SEED, RATINGS, comparison, data_file, number, with_tuning
-from popbias_gym import benchmark
+from popbias_gym import SCENARIOS, benchmark
 from popbias_gym.reporting.intervals import mean_interval
 
-SEEDS, TRIALS = 10, 20
+SEEDS = 10
 PUBLISHED = ("mf", "mf+fpc", "mf-ips", "pd", "ease")
-RANKERS = ("mf-qp", "mf-bayes", *PUBLISHED, "popularity", "random", "myopic")
-WORLDS = ("returning", *RATINGS)
+RANKERS = ("mf-qp", "mf-bayes", *PUBLISHED, "item-thompson", "popularity", "random", "myopic")
+WARM_START = "MovieLens, warm start"
+WORLDS = ("returning", "MovieLens", WARM_START, "MovieTweetings")
 COLUMNS = ["world", "ranker", "seed", "welfare", "ndcg", "first", "best", "settings"]
 
 
 def measure(jobs: int) -> pd.DataFrame:
-    return pd.concat(measure_world(world, jobs) for world in WORLDS)
+    return pd.concat(measure_world(world, RANKERS, jobs=jobs) for world in WORLDS)
 
 
-def measure_world(name: str, jobs: int) -> pd.DataFrame:
-    world = {"ratings": data_file(RATINGS[name])} if name in RATINGS else {"scenario": name}
-    options = {"seeds": SEEDS, "first_seed": FIRST_SEED, "tune": TRIALS, "jobs": jobs}
-    results = benchmark(RANKERS, observe="ids", **world, **options)
+def measure_world(name: str, rankers: Sequence[str], **options: Any) -> pd.DataFrame:
+    if name == WARM_START:
+        options |= {"history": "ratings", "tune": 10, "tune_seeds": 1}
+    file = RATINGS.get(name.partition(",")[0])
+    world = {"ratings": data_file(file)} if file else {"scenario": name}
+    options = {"seeds": SEEDS, "first_seed": FIRST_SEED, "tune": 20, **world, **options}
+    results = benchmark(rankers, observe="ids", **options)
     return with_tuning(results, "welfare").assign(world=name)[COLUMNS]
 
 
@@ -30,16 +37,25 @@ def table(runs: pd.DataFrame) -> pd.DataFrame:
 
 
 def paired(runs: pd.DataFrame) -> pd.DataFrame:
-    """Our `mf-qp` over the best of the published methods, and over its own base."""
+    """Our `mf-qp` over the best of the published methods, and each of the two over the bandit."""
     cells = {}
     for world, rows in runs.groupby("world", sort=False):
         means = rows[rows["ranker"].isin(PUBLISHED)].groupby("ranker")["welfare"].mean()
+        best = str(means.idxmax())
         cells[_label(world)] = {
-            "Best published method": f"`{means.idxmax()}`",
-            "Our `mf-qp` over it": gain(rows, "mf-qp", means.idxmax()),
-            "`mf-qp` over `mf-bayes`": gain(rows, "mf-qp", "mf-bayes"),
+            "Best published method": f"`{best}`",
+            "That method over `item-thompson`": gain(rows, best, "item-thompson"),
+            "`mf-qp` over `item-thompson`": gain(rows, "mf-qp", "item-thompson"),
+            "`mf-qp` over that method": gain(rows, "mf-qp", best),
         }
     return pd.DataFrame.from_dict(cells, orient="index").rename_axis("Welfare, equally tuned")
+
+
+def popularity_term(runs: pd.DataFrame) -> pd.DataFrame:
+    """`mf-qp` over its own base."""
+    worlds = runs.groupby("world", sort=False)
+    cells = {_label(world): gain(rows, "mf-qp", "mf-bayes") for world, rows in worlds}
+    return pd.DataFrame(cells, index=pd.Index(["`mf-qp` over `mf-bayes`"], name="Welfare"))
 
 
 def tuning(runs: pd.DataFrame) -> pd.DataFrame:
@@ -51,7 +67,7 @@ def tuning(runs: pd.DataFrame) -> pd.DataFrame:
 
 
 def _label(world: str) -> str:
-    return world if world in RATINGS else f"`{world}`"
+    return f"`{world}`" if world in SCENARIOS else world
 
 
 def gain(runs: pd.DataFrame, ranker: str, baseline: str) -> str:

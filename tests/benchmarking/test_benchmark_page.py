@@ -98,6 +98,7 @@ def test_many_settings_are_tallied_and_get_one_plot_each(tmp_path):
     assert "Of 5 settings, the best mean is that of random in 5." in page
     assert re.findall('alt="(.*?) on paper, by n_items"', page) == ["Regret", "Welfare"]
     assert page.count("<img") == 2 + 5
+    assert "<th>Ranker / n_items</th><th>4</th><th>5</th>" in page
 
 
 def test_a_label_that_no_font_has_gets_one_warning(results_of, tmp_path):
