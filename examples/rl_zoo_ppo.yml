@@ -1,4 +1,4 @@
-# PPO with SlatePolicy for RL Zoo (pip install rl_zoo3), with the settings of train_ppo.py:
+# PPO with SlatePolicy for RL Zoo (pip install rl_zoo3), set much as in `popbias train ppo`:
 #
 #   python -m rl_zoo3.train --algo ppo --env PopularityBias-v0 --gym-packages popbias_gym \
 #       --conf-file examples/rl_zoo_ppo.yml --env-kwargs "scenario:'confounded'" horizon:2000
@@ -9,9 +9,9 @@ PopularityBias-v0:
   policy: agents.sb3.SlatePolicy
   callback: agents.sb3.WelfareCallback
   n_envs: 16
-  n_timesteps: 98304
-  n_steps: 128
-  batch_size: 256
-  n_epochs: 4
-  learning_rate: 0.003
+  n_timesteps: 100000
+  n_steps: 50
+  batch_size: 200
+  n_epochs: 2
+  learning_rate: lin_0.01
   gamma: 0.0

@@ -84,7 +84,7 @@ class ItemLayout:
 
     @property
     def keys(self) -> list[str]:
-        """Those that an observation must have."""
+        """Those that are read."""
         return [*self.widths, "user"] if self.n_users else list(self.widths)
 
     def warn_of_earlier_release(self, unread: list[str]) -> None:
@@ -96,13 +96,22 @@ class ItemLayout:
                 stacklevel=1,
             )
 
+    def warn_of_other_ids(self) -> None:
+        warnings.warn(
+            f"this {self.reader} learned the ids of another world's users and items, and goes "
+            "without them here; train a new one to use ids",
+            stacklevel=1,
+        )
+
     def read(self, observation: Any, slate_size: int) -> tuple[dict[str, FeatureArray], bool]:
         """A batch of flat rows for `keys` and "available"; and whether a batch was given.
 
-        Unless ids are read, the observation may have any number of items.
+        The observation may have any number of items. If it has not those whose ids were learned,
+        or no user, the batch has no "user".
         """
-        if not isinstance(observation, Mapping) or not observation.keys() >= set(self.keys):
-            raise ValueError(f"{self.reader} needs a dict observation with {', '.join(self.keys)}")
+        keys = list(self.widths)
+        if not isinstance(observation, Mapping) or not observation.keys() >= set(keys):
+            raise ValueError(f"{self.reader} needs a dict observation with {', '.join(keys)}")
         if unread := [key for key in extra_keys(observation) if key not in self.widths]:
             warnings.warn(
                 f"this {self.reader} did not learn from {', '.join(unread)}, and ignores that; "
@@ -111,13 +120,12 @@ class ItemLayout:
             )
         *leading, n_items = np.shape(observation["selection_counts"])
         _checks.slate_fits(slate_size, n_items)
-        if self.n_users and n_items != self.n_items:
-            raise ValueError(
-                f"this {self.reader} has learned the ids of {self.n_items} items, and cannot rank "
-                f'{n_items}; for any number, train with policy_kwargs={{"embedding_size": 0}}'
-            )
+        if self.n_users and n_items == self.n_items and "user" in observation:
+            keys.append("user")
+        elif self.n_users:
+            self.warn_of_other_ids()
         size, batch = math.prod(leading), {}
-        for key in (*self.keys, "available") if "available" in observation else self.keys:
+        for key in (*keys, "available") if "available" in observation else keys:
             value, width = np.array(observation[key], np.float32), self.widths.get(key, 1)
             shared = key == "user" or key in self.shared_keys
             numbers = width if shared else n_items * width

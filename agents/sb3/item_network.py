@@ -91,7 +91,7 @@ class ItemNetwork(nn.Module):
             counts = signed_log(counts) / LOG_MAX_COUNT  # As `ScaledCounts` does.
         logs = {key: signed_log(obs[key].float()) for key in layout.extra_keys}
         extras = [by_item(layout, {**obs, **logs}, key) for key in logs]
-        tastes = [self._tastes(obs["user"].flatten())] if layout.n_users else []
+        tastes = [self._tastes(obs)] if layout.n_users else []
         return torch.cat([*features, _COUNT_GAIN * counts, *extras, *tastes], dim=2)
 
     def scores(self, inputs: Tensor) -> Tensor:
@@ -105,7 +105,19 @@ class ItemNetwork(nn.Module):
             embeddings = embeddings * available[..., None]
         return self.value_head(embeddings.mean(1))
 
-    def _tastes(self, ids: Tensor) -> Tensor:
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        """The other weights serve any numbers of users and items, so only embeddings are lost."""
+        own = {prefix + name: weights for name, weights in self.named_parameters(recurse=False)}
+        if any(len(state_dict.get(key, weights)) != len(weights) for key, weights in own.items()):
+            self.layout.warn_of_other_ids()
+            state_dict.update(own)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _tastes(self, obs: Batch) -> Tensor:
+        if "user" not in obs:
+            shape = *obs["selection_counts"].shape, self.item_embedding.shape[1]
+            return self.item_embedding.new_zeros(shape)
+        ids = obs["user"].flatten()
         known = (ids % 1 == 0) & (ids >= 0) & (ids < self.layout.n_users)
         if not known.all():
             warnings.warn(
@@ -118,6 +130,13 @@ class ItemNetwork(nn.Module):
         # With 1 added to each, the product also holds what is the user's or the item's alone.
         users, items = (1 + _EMBEDDING_GAIN * each for each in (users, self.item_embedding))
         return users[:, None] * items - 1
+
+
+def forget_other_ids(optimizer: torch.optim.Optimizer) -> None:
+    """A hook for after an optimizer is loaded: drops its moments of another world's embeddings."""
+    for weights, state in list(optimizer.state.items()):
+        if any(getattr(one, "ndim", 0) and one.shape != weights.shape for one in state.values()):
+            del optimizer.state[weights]
 
 
 def by_item(layout: ItemLayout, obs: Batch, key: str) -> Tensor:

@@ -24,6 +24,7 @@ from agents.sb3.item_network import (
     Layers,
     as_batch,
     available_items,
+    forget_other_ids,
 )
 
 # Format 2 adds the inputs of a world where popularity fades or items leave, after those of 1.
@@ -36,9 +37,8 @@ class SlatePolicy(ActorCriticPolicy):
     """Scores every item with one network, and draws a slate of distinct items by Plackett-Luce.
 
     The network reads an item's features and counts, any extra observations, and embeddings of the
-    user's and the item's id where the world shows ids. Without ids, no weight depends on the number
-    or order of items, and `predict` takes observations with any number of them. Available items
-    always come first.
+    user's and the item's id where the world shows ids. No other weight depends on the number or
+    order of items, so `predict` takes any number of them. Available items always come first.
 
     Args:
         net_arch: Hidden layer sizes: a list, or a dict with one for "pi" and one for "vf".
@@ -77,6 +77,7 @@ class SlatePolicy(ActorCriticPolicy):
         self.network.start_level()
         options: dict[str, Any] = {"lr": lr_schedule(1), **self.optimizer_kwargs}
         self.optimizer = self.optimizer_class(self.parameters(), **options)
+        self.optimizer.register_load_state_dict_post_hook(forget_other_ids)
 
     def forward(self, obs: Any, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         """Slates, values and the slates' log-probabilities."""

@@ -74,10 +74,10 @@ class SB3Ranker(Ranker):
         self._policy = loading.build_policy(attributes, weights)
         self._takes_masks = "action_masks" in inspect.signature(self._policy.predict).parameters
         self._scaled = wrappers.has_scaled_counts(self._space)
-        # This package's policies have one, and read only its keys.
+        # This package's policies have one. They need only its keys, and can go without ids.
         layout = getattr(self._policy, "layout", None)
         self._layout = layout if isinstance(layout, ItemLayout) else None
-        self._keys = self._layout.keys if self._layout else list(self._space)
+        self._keys = list(self._layout.widths if self._layout else self._space)
         self._extra_keys = extra_keys(self._keys)
         self._normalization = copy.deepcopy(_normalization(attributes, past, vec_normalize))
         self._tracker = BeliefTracker() if POPULARITY_KEY in self._space.spaces else None
@@ -113,7 +113,7 @@ class SB3Ranker(Ranker):
             if key in self._keys and not self._tracker
         }
         takes_any_number = self._layout and isinstance(policy.action_space, spaces.MultiDiscrete)
-        if not takes_any_number or "user" in self._keys or self._normalization["moments"]:
+        if not takes_any_number or self._normalization["moments"]:
             trained["n_items"] = n_items
         if not isinstance(policy, SlatePolicy):
             trained["slate_size"] = self._space["slate"].shape[0]
@@ -131,6 +131,8 @@ class SB3Ranker(Ranker):
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         self.check_problem(problem)
         super().reset(problem, rng)
+        ids = self._layout.n_users if self._layout else 0
+        self._id_keys = ["user"] if ids and problem.shows_ids and ids == problem.n_users else []
         self._remember(np.empty(0, np.int64), np.empty(0, np.bool_))
         if self._tracker:
             self._tracker.reset(problem, rng)
@@ -189,7 +191,7 @@ class SB3Ranker(Ranker):
         observation: dict[str, Any] = {}
         beliefs = self._tracker.beliefs(context) if self._tracker else {}
         known = {**context.extra, **self._last_round, **beliefs}
-        for key in self._keys:
+        for key in self._keys + self._id_keys:
             value = known[key] if key in known else getattr(context, key)
             if key == "available":
                 value = np.ones(self.problem.n_items) if value is None else value

@@ -13,6 +13,7 @@ from stable_baselines3.common.type_aliases import MaybeCallback
 from torch import Tensor
 
 from agents.sb3 import history, loading
+from agents.sb3.item_layout import ItemLayout
 from agents.sb3.replay import SuccessorBuffer, Transitions
 from popbias_gym import Problem, _checks
 from popbias_gym.envs import origin
@@ -74,6 +75,7 @@ class ReplayAgent(OffPolicyAlgorithm):
         name = type(self).__name__
         if self.env is None or not self.env.has_attr("problem"):
             raise ValueError(f"{name} needs a PopularityBias env, not {self.env!r}")
+        ItemLayout(name, self.observation_space, self.action_space)  # Before the buffer is made.
         if (origin.read(self.action_space) or {}).get("reward") == "expected_utility":
             warnings.warn(
                 f'{name} credits a reward to the item selected, and reward="expected_utility" is '

@@ -26,6 +26,7 @@ from agents.sb3.item_network import (
     Layers,
     as_batch,
     available_items,
+    forget_other_ids,
 )
 
 FORMAT = 1
@@ -132,6 +133,8 @@ class ScorePolicy(SACPolicy):
         self.layers = {"pi": [32], "vf": [32]} if net_arch is None else net_arch
         super().__init__(observation_space, action_space, lr_schedule, [], **kwargs)
         self.register_buffer("format", torch.tensor(FORMAT))
+        for part in (self.actor, self.critic):
+            part.optimizer.register_load_state_dict_post_hook(forget_other_ids)
 
     def new_network(self, n_scores: int) -> ItemNetwork:
         network = ItemNetwork(

@@ -29,6 +29,7 @@ from agents.sb3.item_network import (
     Layers,
     as_batch,
     available_items,
+    forget_other_ids,
 )
 from agents.sb3.learned_choice import ChoiceHead, random_slates
 from agents.sb3.replay import Transitions
@@ -81,6 +82,7 @@ class SlateQPolicy(BasePolicy):
         self.network.start_level()
         self.users = ChoiceHead(self.slate_size, choice)
         self.optimizer = torch.optim.Adam(self.parameters(), lr_schedule(1), fused=True)
+        self.optimizer.register_load_state_dict_post_hook(forget_other_ids)
         self.target_network = copy.deepcopy(self.network).requires_grad_(False)
 
     def value_of_none(self, network: ItemNetwork, inputs: Tensor, obs: Batch) -> Tensor:

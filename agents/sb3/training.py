@@ -154,9 +154,9 @@ def _described(model: Any) -> dict[str, Any]:
     [problem], [dynamics] = (model.env.get_attr(name, 0) for name in ("problem", "_dynamics"))
     return {
         "seed": model.seed,
+        "dynamics": dynamics and dynamics.full_label,
         "world": record["world"],
         "reward": record["reward"],
-        "dynamics": dynamics and dynamics.full_label,
         "horizon": problem.horizon,
         "gamma": model.gamma,
         "fingerprint": record["fingerprint"],

@@ -52,6 +52,7 @@ def train(
     choice: shared.Choice = None,
     examination: shared.Examination = None,
     intercept: shared.Intercept = None,
+    base_click_rate: shared.BaseClickRate = None,
     repeats: shared.Repeats = None,
     candidates: shared.Candidates = None,
     history: shared.HistoryKind = None,

@@ -20,6 +20,7 @@ _OBSERVE = (
     "recommenders, and prints the defaults that it chooses."
 )
 _EXAMINATION = "The chance that each position is looked at, for --choice position."
+_BASE_CLICK_RATE = "Sets the intercept, so that random slates get this click rate at the ceilings."
 _DYNAMICS = f"What changes over time: {', '.join(BUILT_IN)}, or your own file.py:Class."
 _SET = "Any other env keyword, or dynamics.ARGUMENT; may be repeated."
 
@@ -36,6 +37,7 @@ Observe = Annotated[str | None, of_rules("WHAT", _OBSERVE)]
 Choice = Annotated[str | None, of_rules("MODEL", "softmax, position or cascade.")]
 Examination = Annotated[str | None, of_rules("P,P,...", _EXAMINATION)]
 Intercept = Annotated[float | None, of_rules("X", "Lower makes selections rarer.")]
+BaseClickRate = Annotated[float | None, of_rules("P", _BASE_CLICK_RATE)]
 Repeats = Annotated[bool | None, of_rules(None, "Whether a user can select an item again.")]
 Candidates = Annotated[int | None, of_rules("N", "Items available in a round.")]
 HistoryKind = Annotated[

@@ -1,8 +1,10 @@
 import json
+from functools import partial
 
 import numpy as np
 import pytest
-from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+from stable_baselines3 import SAC
+from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor, VecNormalize
 
 import popbias_gym
 from agents import Context, DynamicQPRanker
@@ -110,3 +112,29 @@ def test_what_it_cannot_learn_from_is_refused(make):
             Beliefs(behind(lambda env: env, **keywords))
     with pytest.raises(ValueError, match="SB3 vector env"):
         Beliefs(make())
+
+
+def test_sac_stores_the_beliefs_and_the_bonus_over_normalized_rewards(make, tmp_path):
+    def trained(wrap):
+        envs = Beliefs(wrap(DummyVecEnv([lambda: ScoreActions(make())])), bonus=1.0)
+        options = {"buffer_size": 50, "policy_kwargs": {"net_arch": [8]}, "seed": 0}
+        return SAC("MultiInputPolicy", envs, **options).learn(25)
+
+    plain, scaled = trained(lambda envs: envs), trained(partial(VecNormalize, norm_obs=False))
+    assert scaled.replay_buffer.rewards == pytest.approx(plain.replay_buffer.rewards)
+    for part in ("observations", "next_observations"):
+        for key, stored in getattr(plain.replay_buffer, part).items():
+            assert getattr(scaled.replay_buffer, part)[key] == pytest.approx(stored)
+    scaled.save(tmp_path / "model.zip")
+    assert SB3Ranker(tmp_path / "model.zip").note.endswith("behind Beliefs")
+
+
+def test_only_a_monitor_outside_counts_the_bonus(small):
+    def episode_return(wrap):
+        envs = wrap(PopularityBiasVecEnv(seed=0, **small))
+        envs.reset()
+        return [envs.step(np.array([[0, 1, 2]]))[3] for _ in range(20)][-1][0]["episode"]["r"]
+
+    inside = episode_return(lambda envs: Beliefs(VecMonitor(envs), bonus=1.0))
+    assert inside == episode_return(VecMonitor)
+    assert episode_return(lambda envs: VecMonitor(Beliefs(envs, bonus=1.0))) > inside + 1

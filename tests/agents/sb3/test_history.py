@@ -1,8 +1,9 @@
+import gymnasium as gym
 import pytest
 from stable_baselines3 import PPO
-from stable_baselines3.common.vec_env import DummyVecEnv
+from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
-from agents.sb3 import PopularityBiasVecEnv, SB3Ranker, WelfareCallback
+from agents.sb3 import Beliefs, PopularityBiasVecEnv, SB3Ranker, WelfareCallback
 
 FIRST = "confounded (n_features=2, n_items=6, world_seed=0) with reward=utility"
 SECOND = "confounded (n_features=2, n_items=6, world_seed=1) with reward=click"
@@ -76,3 +77,14 @@ def test_a_newer_record_is_refused(make, ppo, path, recorded):
     (model.popbias_training if recorded else model.action_space.popbias_origin)["version"] = 2
     with pytest.raises(ValueError, match=r"format 2.*upgrade popbias-gym"):
         story(model, path)
+
+
+def test_a_wrapper_that_may_change_the_reward_is_noted(make, ppo, small, path):
+    changed = f"{FIRST}, behind a wrapper that may change it"
+    for env, ending in (
+        (gym.wrappers.TransformReward(make(), lambda reward: -reward), changed),
+        (Beliefs(PopularityBiasVecEnv(**small), bonus=1.0), f"{changed}, behind Beliefs"),
+        (VecNormalize(DummyVecEnv([make]), norm_obs=False), FIRST),
+    ):
+        ppo(env).learn(16, WelfareCallback()).save(path)
+        assert SB3Ranker(path).note.endswith(f"on {ending}")

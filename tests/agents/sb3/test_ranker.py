@@ -1,5 +1,6 @@
 import copy
 import zipfile
+from contextlib import nullcontext
 from functools import partial
 
 import cloudpickle
@@ -194,6 +195,20 @@ def test_normalized_rewards_need_no_statistics(make, ppo, tmp_path):
     model.save(tmp_path / "model.zip")
     episode = run_episode(SB3Ranker(tmp_path / "model.zip"), make().unwrapped.world, 5)
     assert episode.reward == own_rewards(model, envs, 5)
+
+
+@pytest.mark.parametrize("scale", [0.2, 1, 6])
+@pytest.mark.parametrize("keys", [None, ["quality_features"]])
+def test_with_features_of_wide_bounds_statistics_are_asked_for_only_if_used(
+    ppo, tmp_path, scale, keys
+):
+    features = scale * np.random.default_rng(0).random((8, 6, 2))
+    features[0, 0] += 1.1
+    world = popbias_gym.World.from_arrays(features, features, [0.1, 0.1], [0.1, 0.1])
+    envs = normalized(popbias_gym.PopularityBiasEnv(world=world), keys, norm_obs=bool(keys))
+    ppo(envs).learn(16).save(tmp_path / "model.zip")
+    with pytest.raises(ValueError, match="behind VecNormalize") if keys else nullcontext():
+        SB3Ranker(tmp_path / "model.zip")
 
 
 def test_the_wrong_statistics_are_refused(make, ppo, tmp_path):

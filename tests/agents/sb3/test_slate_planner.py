@@ -162,11 +162,11 @@ def test_other_files_are_refused(stored, fixtures, tmp_path):
     (tmp_path / "flipped.zip").write_bytes(
         whole[:9_000] + bytes([whole[9_000] ^ 1]) + whole[9_001:]
     )
-    model.policy.format += 1
+    model.policy.format += 2
     model.save(tmp_path / "newer.zip")
     for path, message in (
         (tmp_path / "flipped.zip", "damaged"),
-        (tmp_path / "newer.zip", "format 2.*upgrade popbias-gym"),
+        (tmp_path / "newer.zip", "format 3.*upgrade popbias-gym"),
         (fixtures / "slate_policy_v1.zip", "not a SlatePlanner"),
     ):
         with pytest.raises(ValueError, match=message):
