@@ -12,7 +12,7 @@ from popbias_gym.studies.runner import Runner, play_scenario
 from popbias_gym.studies.study import Plot, Study
 from popbias_gym.studies.tables import Columns, Tables, by_seed, where
 from popbias_gym.studies.verdicts import Claim, Finding, jackknife, slope_of_logs
-from popbias_gym.worlds.scenarios import RECIPES
+from popbias_gym.worlds.scenarios import RECIPES, ScenarioName
 
 SCENARIOS = ("paper", "confounded")
 _LAST_ROUNDS = 100
@@ -72,7 +72,9 @@ ABLATIONS = {
 }
 
 
-def _ablate(scenario: str, keyword: str, value: float, horizon: int, seed: int) -> list[Columns]:
+def _ablate(
+    scenario: ScenarioName, keyword: str, value: float, horizon: int, seed: int
+) -> list[Columns]:
     regret = play_scenario("qp", scenario, seed, horizon=horizon, **{keyword: value}).regret
     return [{"ranker": "qp", "regret": regret.sum(), "last_regret": regret[-_LAST_ROUNDS:].mean()}]
 

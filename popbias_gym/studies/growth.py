@@ -14,6 +14,7 @@ from popbias_gym.studies.tables import Columns, Tables, by_seed
 from popbias_gym.studies.verdicts import EXPONENT, LINEAR, Claim, Finding, growth_exponent
 from popbias_gym.worlds.build import make_world
 from popbias_gym.worlds.identifiability import identifiability
+from popbias_gym.worlds.scenarios import ScenarioName
 
 _LINES = {"paper": "-", "confounded": ":"}
 _CONFOUNDINGS = (0.0, 0.3, 0.45, 0.6, 0.8, 1.0)
@@ -34,7 +35,7 @@ HARDNESS = Claim(
 )
 
 
-def _long_run(scenario: str, horizon: int, seed: int) -> list[Columns]:
+def _long_run(scenario: ScenarioName, horizon: int, seed: int) -> list[Columns]:
     regret = play_scenario("qp", scenario, seed, horizon=horizon).regret
     rounds = (horizon / _LONGEST * _MULTIPLES).astype(int)
     return [{"round": rounds, "regret": regret.cumsum()[rounds - 1]}]

@@ -19,6 +19,7 @@ from popbias_gym.studies.tables import (
     where,
 )
 from popbias_gym.studies.verdicts import EXPONENT, LINEAR, Claim, Finding, jackknife
+from popbias_gym.worlds.scenarios import ScenarioName
 
 SCENARIOS = ("paper", "confounded")
 WEIGHTS = (0.0, 0.5, 1.0, 2.0)
@@ -39,7 +40,7 @@ INEFFICIENT = Claim("It is still not efficient: its regret is linear.", EXPONENT
 
 
 def _regret_and_welfare(
-    scenario: str, ranker: str, weight: float, horizon: int, seed: int
+    scenario: ScenarioName, ranker: str, weight: float, horizon: int, seed: int
 ) -> list[Columns]:
     episode = play_scenario(ranker, scenario, seed, horizon=horizon, popularity_utility=weight)
     return [{**regret_totals(episode), "welfare": episode.expected_utility.sum()}]
