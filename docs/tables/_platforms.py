@@ -14,6 +14,7 @@ from scipy import signal
 SEASONS = ("ramp", "wave", "step", "daily")
 TRENDS = ("reverting", "walk", "waves", "lines", "bursts")
 TASTES = ("segments", "factors")
+POPULARITY = ("lasts", "fades")
 POSITION_BIAS = -0.6 * np.log1p(np.arange(3))
 DAYS = 30
 
@@ -26,7 +27,7 @@ class Platform(NamedTuple):
             favours high counts; "personalised", which ranks by true appeal plus noise; or
             "improving", which comes to know tastes and trends as the log goes on.
         exploring: The share of slates that are random, whatever the logger.
-        popularity: None, "lasts" or "fades".
+        popularity: None, "lasts", "fades" or "any".
         control: The share of users who are in a market that shows no counts.
         stock: The share of the log for which each item is on sale.
     """
@@ -60,6 +61,14 @@ class Simulated(NamedTuple):
         odds = np.exp(np.take_along_axis(self.appeal, slates, 1) + POSITION_BIAS).sum(1)
         return float(np.mean(odds / (1 + odds)))
 
+    def quality(self) -> np.ndarray:
+        """Each item's mean appeal while on sale, shape (N,)."""
+        return np.ma.masked_invalid(self.appeal).mean(0).filled(-np.inf)
+
+    def best_click_rate(self) -> float:
+        """Of always showing the items on sale that have the highest `quality`."""
+        return self.click_rate(_top(np.where(np.isinf(self.appeal), -np.inf, self.quality())))
+
     def random_click_rate(self) -> float:
         noise = np.random.default_rng(0).random(self.appeal.shape)
         return self.click_rate(_top(np.where(np.isinf(self.appeal), -1, noise)))
@@ -89,8 +98,10 @@ def simulate(platform: Platform, seed: int) -> Simulated:
     scores[np.isinf(appeal)] = -np.inf
 
     is_control = rng.random(n_rounds) < platform.control
-    increment = {None: 0.0, "lasts": 0.03, "fades": 0.08}[platform.popularity]
-    decay = 0.5 ** (1 / 500) if platform.popularity == "fades" else 1.0
+    # Its form changes more slowly with the seed than the other shapes do, so that all pairs occur.
+    popularity = _pick(platform.popularity, POPULARITY, seed // (len(SEASONS) * len(TRENDS)))
+    increment = {None: 0.0, "lasts": 0.03, "fades": 0.08}[popularity]
+    decay = 0.5 ** (1 / 500) if popularity == "fades" else 1.0
     lean = (platform.logger == "popular") * ~explores * 1.0
     noise = rng.gumbel(size=(n_rounds, len(POSITION_BIAS) + 1))
     slates, selected = _play(appeal, scores, lean, is_control, increment, decay, noise)
@@ -153,7 +164,7 @@ def _tastes(shape: str | None, platform: Platform, rng: np.random.Generator) -> 
     return np.zeros(sizes)
 
 
-@numba.njit
+@numba.njit(cache=True)
 def _play(appeal, scores, lean, is_control, increment, decay, noise):
     """Each round's slate and selection, under softmax choice and a cap of 1 on popularity."""
     n_rounds, size = len(appeal), len(POSITION_BIAS)

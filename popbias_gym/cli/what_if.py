@@ -13,7 +13,7 @@ _RANKERS = (
     "Names, NAME:ARGUMENT, file.py:Class or module:Class; LABEL= before one renames it.  "
     "[default: dynamic-qp,popularity,random]"
 )
-_WORLDS = "Worlds to draw from the posterior.  [default: 40, falling to 10 for a long log]"
+_WORLDS = "Worlds to draw from the posterior.  [default: 40, falling to 8 for a long log]"
 _JOBS = "Local processes; -1 for one on each core.  [default: the cores that the work can fill]"
 _OUT = "Folder for the results.  [default: results/what-if-NAME]"
 

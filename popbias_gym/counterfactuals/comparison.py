@@ -1,5 +1,6 @@
 """The draws and episodes behind one answer."""
 
+import math
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -44,10 +45,10 @@ from popbias_gym.ranking.factories import RankerFactory, fresh_ranker
 from popbias_gym.reporting.intervals import Interval
 
 # By default, as many worlds as make up this many rounds, within these bounds.
-_ROUNDS, _FEWEST_WORLDS, _MOST_WORLDS = 1_000_000, 10, 40
+_ROUNDS, _FEWEST_WORLDS, _MOST_WORLDS = 800_000, 8, 40
 MIN_WORLDS, MAX_WORLDS = 4, 10_000
-# The self-check needs about this many episodes of the logged ranker.
-_REPLAYS = 20
+# The self-check needs about this many episodes of the logged ranker, or fewer of a long log.
+_REPLAYS = 16
 # An estimate rests on at least this share of an explanation's worlds.
 _LEAST_KEPT = 0.4
 # Fewer rounds than this take about as long as starting a worker does.
@@ -154,7 +155,7 @@ class Comparison:
     ) -> dict[str, list[Performance]]:
         """The performance in each world, in order, of each ranker that never failed."""
         n_worlds = len(self._explanations)
-        replays = min(max(round(_REPLAYS / n_worlds), EPISODES), MAX_EPISODES)
+        replays = math.ceil(min(_REPLAYS, _ROUNDS / self._length) / n_worlds)
         players: dict[str, tuple[Maker | None, int]] = {LOGGED: (None, replays)}
         players |= {x: (makers[x], EPISODES if does else 1) for x, does in self._learns.items()}
         play, title = partial(perform_all, players), "Worlds" if progress else None
@@ -270,7 +271,8 @@ class Comparison:
     def _intervals(self, values: FloatArray, shifts: Iterable[float] = (0, 0, 0)) -> _Row:
         """The first five `_QUANTITIES`, from `METRICS` of shape (worlds, episodes, 3)."""
         rate, welfare, gini = np.moveaxis(values, -1, 0)
-        # Episodes are paired with the imitation's, whose users had the same luck.
+        # Episodes are paired with the imitation's, whose users had the same luck. One of
+        # those will do for both of a learner's.
         logged = np.dstack([each.values[: values.shape[1]] for each in self._logged]).transpose(
             1, 2, 0
         )

@@ -24,7 +24,7 @@ from popbias_gym.worlds.problem import Problem
 METRICS = ("click_rate", "welfare", "gini")
 # A learner's episodes vary widely. Two in each world tell that noise from the log's uncertainty.
 EPISODES = 2
-MAX_EPISODES = 8
+MAX_EPISODES = 4
 # Most rankers that learn show it within this many rounds, which spares a whole episode.
 _PROBE_ROUNDS = 200
 # An oracle reads the present quality, which tastes and trends take beyond the world's own.

@@ -60,7 +60,7 @@ def what_if(
         log: As for `fit`, or a finished fit.
         rankers: As for `benchmark`; by default "dynamic-qp", "popularity" and "random". They
             number items as `fit(log).world.item_ids` does.
-        worlds: How many to draw; by default 40, falling to 10 for a long log. At least 8 are drawn
+        worlds: How many to draw; by default 40, falling to 8 for a long log. At least 8 are drawn
             if the log cannot tell popularity from a season or trends.
         seed: Fixes the worlds and the episodes.
         jobs: Local processes; -1 for one on each core, or None for as many as the work can fill.

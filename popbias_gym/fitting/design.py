@@ -79,7 +79,7 @@ class LinearDesign:
             {None: 0, "log": 1, "each": len(self.places) - 1}[self.position_form],
             bool(self.position_form and unplaced.any() and self.has_level),
             len(options.features),
-            targeting is not None,
+            2 * (targeting is not None),
             self.has_level,
         ]
         ends = np.cumsum(sizes).tolist()
@@ -105,7 +105,7 @@ class LinearDesign:
         for feature in range(len(self.options.features)):
             dense[feature] = self.standardised(log, feature)
         if self.targeting:
-            dense[len(self.options.features)] = self.targeting.of_rows(log)
+            dense[len(self.options.features) :][:2] = self.targeting.of_rows(log)
         return BlockMatrix(effects, self._position_columns(log), dense)
 
     def _curves(self, timeline: Timeline) -> Iterator[tuple[slice, Any]]:
@@ -197,7 +197,7 @@ class LinearDesign:
         # An item selected more often than its positions are examined has no finite estimate.
         has_examination = self.choice.kind.uses_examination and self.position_form is not None
         held[self.items] = has_examination | np.logical_or(*self.extremes(log))
-        held[self.ages] = held[self.times] = True
+        held[self.ages] = held[self.times] = held[self.taste] = True
         return held
 
     def penalty(self, log: SlateLog) -> FloatArray:

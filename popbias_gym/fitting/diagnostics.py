@@ -51,7 +51,7 @@ def unidentified(solver: Solver, reported: Quantities) -> tuple[np.ndarray, list
     held = np.zeros(design.size)
     held[design.items] = np.logical_or(*design.extremes(solver.log))
     held[design.items] += np.diag(solver.information)[design.items] == 0
-    held[design.ages] = held[design.times] = 1
+    held[design.ages] = held[design.times] = held[design.taste] = 1
     covariance = cholesky_inverse(cholesky(solver.information.copy(), held + solver.ridge))
     is_unidentified = np.concatenate(
         [

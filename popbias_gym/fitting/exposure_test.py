@@ -22,7 +22,7 @@ from popbias_gym.fitting.prediction import Model
 from popbias_gym.fitting.timeline import Timeline
 
 # The half-lives of the windows over an item's later showings, as shares of the log's rounds.
-_WINDOWS = (1 / 30, 1 / 100, 1 / 300)
+_WINDOWS = (1 / 10, 1 / 30, 1 / 100, 1 / 300)
 # Rounds are compared within blocks of about this many rows, and within this many bands of age.
 _BLOCK_ROWS, _AGE_BANDS = 150, 20
 # Counts were assigned at random if an item's correlate less than this from one showing to the next.
@@ -91,15 +91,35 @@ class ScoreTests:
 
     def of_control(self) -> Score:
         """Counts where they were shown, against the same counts where they were hidden."""
+        return self._score(self._popularity, self._across, self._as_if_shown())
+
+    def of_luck(self) -> Score:
+        """The counts that users were shown, against those of all markets together.
+
+        If users were split at random, those differ by luck alone, and only popularity passes it on.
+        """
         timeline, log = self._timeline, self._timeline.log
-        if self._shown.all() or not self._shown.any():
-            return Score()
-        # Each market's counts are put on the scale of those that were shown.
+        order, pooled = timeline.rows_by_time, np.empty(len(log.items))
+        half_life = timeline.in_rounds(self._model.half_life) * log.n_markets
+        now = np.repeat(timeline.turns, log.sizes) / half_life
+        gains = log.is_selected * np.bincount(log.markets)[self._markets[self._shown]].mean()
+        items = np.asarray(log.items, np.int64)
+        pooled[order] = _earlier_sums(gains[order] / log.n_rounds, items[order], now[order])
+        common = self._popularity_at(self._initial_counts() + pooled)
+        return self._score(self._popularity, self._across, common)
+
+    def _as_if_shown(self) -> FloatArray:
+        """Popularity in every market, with each one's counts on the scale of those shown."""
+        timeline, log = self._timeline, self._timeline.log
         sizes = np.bincount(log.markets)[self._markets]
         gains = log.is_selected * sizes[self._shown].mean() / sizes
-        initial = timeline.initial_counts()[log.items] * 0.5 ** self._half_lives()
-        counts = initial * log.has_given_counts + self._faded(gains, timeline.series)
-        return self._score(self._popularity, self._across, self._popularity_at(counts))
+        return self._popularity_at(self._initial_counts() + self._faded(gains, timeline.series))
+
+    def _initial_counts(self) -> FloatArray:
+        timeline, log = self._timeline, self._timeline.log
+        return (
+            timeline.initial_counts()[log.items] * log.has_given_counts * 0.5 ** self._half_lives()
+        )
 
     def of_foresight(self) -> Score:
         """An item's later showings, which cannot cause a selection.

@@ -276,8 +276,7 @@ def _tastes(model: Model) -> TasteFactors:
     assert model.tastes is not None
     if (targeting := model.design.targeting) is None:
         return model.tastes
-    users = targeting.tastes.users * model.weights[model.design.taste]
-    both = zip((users, targeting.tastes.items), model.tastes, strict=True)
+    both = zip(targeting.weighted(model.weights[model.design.taste]), model.tastes, strict=True)
     return TasteFactors(*map(np.hstack, both))
 
 

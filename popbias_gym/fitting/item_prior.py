@@ -50,14 +50,20 @@ class ItemPrior:
         self._others = np.maximum(design.penalty(solver.log), WEAK_PENALTY)
         self._others[design.positions] = _POSITION_DEVIATION**-2
         self._others[design.level] = _LEVEL_DEVIATION**-2
-        self._trends = _expected_trends(solver)
+        self._trends = _initial_count_trends(solver)
+        self._favour = _favour_terms(solver, self._trends)
 
     def penalty(self, deviation: float) -> Penalty:
         diagonal = self._others.copy()
         diagonal[self._items] = deviation**-2
         # The effects are not shrunk along a trend, whose slope has the weak prior.
         freed = WEAK_PENALTY / max(self._items.stop, 1) - deviation**-2
-        return Penalty(diagonal, self._trends, np.full(len(self._trends), freed))
+        directions, strengths = self._favour
+        return Penalty(
+            diagonal,
+            np.vstack([self._trends, directions]),
+            np.append(np.full(len(self._trends), freed), strengths / deviation**2),
+        )
 
     def posterior(self, popularity: FloatArray, start: FloatArray) -> Deviations:
         """Scan τ, from the weights `start` (P,) and with each row's popularity held fixed."""
@@ -103,24 +109,41 @@ def _values_to_try(densities: dict[float, float], grid: Grid) -> list[float]:
     return further or gaps(densities, top, grid, intervals=True)
 
 
-def _expected_trends(solver: Solver) -> FloatArray:
-    """Orthonormal trends of the item effects in what else is known of items; shape (K, P).
+def _by_column(solver: Solver, values: FloatArray) -> FloatArray:
+    return pd.Series(values).groupby(solver.design.column_of_item).mean().to_numpy()
+
+
+def _initial_count_trends(solver: Solver) -> FloatArray:
+    """Orthonormal trends of the item effects in the counts that items came with; shape (K, P).
 
     An item that was popular before the log began is probably good. A prior that ignored this would
-    credit its appeal to its count: the initial conditions problem of a dynamic panel. So, probably,
-    is an item that a personalised ranker favours for all users.
+    credit its appeal to its count: the initial conditions problem of a dynamic panel.
     """
-    log, design, shapes = solver.log, solver.design, []
-
-    def by_column(values: FloatArray) -> FloatArray:
-        return pd.Series(values).groupby(design.column_of_item).mean().to_numpy()
-
-    if design.options.popularity and log.has_given_counts:
-        counts = by_column(solver.timeline.initial_counts())
-        shapes += [counts, np.log1p(counts), stats.rankdata(counts)]
-    if design.targeting:
-        shapes.append(by_column(design.targeting.favour))
-    if not (design.items.stop and (shapes := [each for each in shapes if np.ptp(each)])):
+    log, design = solver.log, solver.design
+    if not (design.items.stop and design.options.popularity and log.has_given_counts):
         return np.empty((0, design.size))
-    basis = linalg.orth(stats.zscore(np.column_stack(shapes)), rcond=1e-3).T
+    counts = _by_column(solver, solver.timeline.initial_counts())
+    if np.ptp(counts) == 0:
+        return np.empty((0, design.size))
+    shapes = np.column_stack([counts, np.log1p(counts), stats.rankdata(counts)])
+    basis = linalg.orth(stats.zscore(shapes), rcond=1e-3).T
     return np.pad(basis, ((0, 0), (0, design.size - design.items.stop)))
+
+
+def _favour_terms(solver: Solver, trends: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The directions and strengths that centre the prior on a personalised ranker's favour.
+
+    Its log-odds of showing an item are the item's favour plus the user's taste. Both should count
+    alike, so the prior mean of an effect is the favour times the coefficient of taste. This
+    tells that coefficient even where the ranker only ever showed users what they like.
+    """
+    design = solver.design
+    if not (design.targeting and design.items.stop):
+        return np.empty((0, design.size)), np.empty(0)
+    favour, taste = np.zeros((2, design.size))
+    own = _by_column(solver, design.targeting.favour)
+    favour[design.items], taste[design.taste.start] = own - own.mean(), 1.0
+    favour -= trends @ favour @ trends
+    # With e the effects and u along the favour f, |e − γ·f|² = |e|² + (u·e − γ·|f|)² − (u·e)².
+    length = max(float(np.linalg.norm(favour)), 1e-9)
+    return np.array([favour / length - length * taste, favour / length]), np.array([1.0, -1.0])

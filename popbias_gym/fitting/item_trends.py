@@ -77,7 +77,9 @@ def likeliest_trends(
         shifted = log_odds if rival is None else log_odds + point[2] * rival
         return -_filter(rows, shifted, math.exp(point[0]), math.exp(point[1]), nothing)
 
-    for is_local in (False, True)[: 1 + (timeline.log.n_markets > 1)]:
+    # A control market means that users were split at random, and so share their trends.
+    may_be_local = timeline.log.n_markets > 1 and timeline.log.shows_counts.all()
+    for is_local in (False, True)[: 1 + bool(may_be_local)]:
         rows = _TrendRows.of(timeline, Trends(0, 0, is_local))
         starts = [
             [-1, timescale, 0.5] for timescale in np.linspace(bounds[1][0], bounds[1][1], 6)[1:-1]

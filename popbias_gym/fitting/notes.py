@@ -71,8 +71,8 @@ def notes(timeline: Timeline, model: Model, asked: Options, is_likely: bool) -> 
         (
             design.targeting,
             "The slates are personalised, so the fit has users' tastes, learned from what each was "
-            f"shown. A standard deviation of taste adds {model.weights[design.taste].sum():z.2f} "
-            "to the log-odds.",
+            "shown. A standard deviation of taste adds "
+            f"{model.weights[design.taste][:1].sum():z.2f} to the log-odds.",
         ),
         (
             wants_positions and len(design.places) == 0,

@@ -83,7 +83,7 @@ def _absences(timeline: Timeline) -> tuple[IntArray, IntArray, IntArray]:
     )
 
 
-def _dropped(timeline: Timeline, absence: FloatArray) -> np.ndarray:
+def _dropped(timeline: Timeline, absence: np.ndarray) -> np.ndarray:
     """Which items the ranker gave up on: the poor ones, if poor items are the more absent."""
     log, mean = timeline.log, timeline.log.is_selected.mean()
     selections = np.bincount(log.items, log.is_selected)

@@ -17,8 +17,10 @@ Word = Literal["found", "not found", "unclear"]
 
 # In nats, what popularity must add to the log-likelihood: alone, and beside a season and trends.
 _ALONE, _BESIDE = 4.0, 3.0
-# In standard errors: what each test must show, and what marks a ranker that follows trends.
-_BY_EXPOSURE, _BY_CONTROL, _FORESIGHT = 2.0, 2.5, 3.0
+# In standard errors: what each test must show.
+_BY_EXPOSURE, _BY_CONTROL, _BY_LUCK = 2.0, 2.5, 3.5
+# A ranker follows trends if that test reaches this share of exposure's, within these bounds.
+_FORESIGHT_SHARE, _FORESIGHT_BOUNDS = 0.6, (1.9, 2.9)
 # Popularity is ruled out if its test falls this many standard errors short of its apparent size.
 _SHORTFALL = 3.0
 
@@ -32,6 +34,11 @@ class Ground(Enum):
     """Why a verdict was reached: the verdict itself, and what to say. `{}` is the effect."""
 
     CONTROL = "found", "Popularity sways users: {}. The market that showed no counts confirms it."
+    LUCK = (
+        "found",
+        "Popularity sways users: {}. Markets followed their own counts, which users who were split "
+        "among them at random would not otherwise do.",
+    )
     EXPOSURE = (
         "found",
         "Popularity sways users: {}. Items gained appeal after they were shown more, which neither "
@@ -127,15 +134,16 @@ def _beside_the_rival(explanations: Explanations) -> PopularityFinding:
     timed, rival = explanations.timed, explanations.rival
     timeline, log_odds = timed.timeline, timed.log_odds(rival.weights)
     trends, has_control = rival.trends, not timeline.log.shows_counts.all()
-    if trends and has_control:
-        # Users were split at random, so items' trends are the same on both sides.
-        trends = trends._replace(is_local=False)
     solver = timed.following(trends, np.zeros(len(log_odds)))
     model, top = likeliest_popularity(solver)
     if not model.increment:
         return PopularityFinding(Ground.CONFOUNDED, model)
-    if ScoreTests(timeline, model, log_odds, trends).of_control().observed > _BY_CONTROL:
-        return PopularityFinding(Ground.CONTROL, model)
+    if has_control:
+        tests = ScoreTests(timeline, model, log_odds, trends)
+        if tests.of_control().observed > _BY_CONTROL:
+            return PopularityFinding(Ground.CONTROL, model)
+        if tests.of_luck().observed > _BY_LUCK:
+            return PopularityFinding(Ground.LUCK, model)
     if rival.trends is None:
         is_clear = top - solver.without_popularity.objective > _ALONE
         return PopularityFinding(Ground.COUNTS if is_clear else Ground.CONFOUNDED, model)
@@ -146,6 +154,6 @@ def _beside_the_rival(explanations: Explanations) -> PopularityFinding:
     if gain < _BESIDE or exposure.observed < _BY_EXPOSURE:
         return PopularityFinding(Ground.CONFOUNDED, model)
     foresight = ScoreTests(timeline, model, both.log_odds, both.trends).of_foresight()
-    return PopularityFinding(
-        Ground.FORESIGHT if foresight.observed > _FORESIGHT else Ground.EXPOSURE, model
-    )
+    bound = np.clip(_FORESIGHT_SHARE * exposure.observed, *_FORESIGHT_BOUNDS)
+    ground = Ground.FORESIGHT if foresight.observed > bound else Ground.EXPOSURE
+    return PopularityFinding(ground, model)

@@ -31,6 +31,8 @@ _MAX_TURNS = 3
 # A good item's prior mean is raised by this many τ, though its estimate by no more standard errors
 # than this. The best items lie only 2 τ up, but one that a log has starved was also unlucky.
 _GOOD, _MOST_ERRORS = 4.0, 2.0
+# Tastes for the items that a user was never shown are extrapolated, with about this relative error.
+_TASTE_ERROR = 0.15
 
 
 class FitPosterior:
@@ -115,7 +117,18 @@ class FitPosterior:
         """A model from the posterior."""
         model, place = self._popularity.draw(rng)
         model, solver = self._completed(model, self._grid[place], rng)
-        return model._replace(weights=solver.fit_design().linear + solver.noise(rng))
+        weights, design = solver.fit_design().linear + solver.noise(rng), self.design
+        if design.targeting:
+            # The level makes up for the change, so that logged slates keep their selections.
+            log, change = (
+                self.timeline.log,
+                rng.normal(0, _TASTE_ERROR) * weights[design.taste.start],
+            )
+            weights[design.taste.start] += change
+            weights[design.level] -= (
+                change * design.targeting.of_rows(log)[0, log.is_selected].mean()
+            )
+        return model._replace(weights=weights)
 
     def _completed(
         self, model: Model, deviation: float, rng: np.random.Generator | None

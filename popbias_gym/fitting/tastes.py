@@ -71,18 +71,28 @@ class Targeting(NamedTuple):
     Attributes:
         tastes: Scaled to a deviation of 1 over all users and items.
         favour: The log-odds with which it showed each item to the average user, shape (N,).
+        usual: Each user's mean taste for what they were shown, against the average user's; shape
+            (users + 1,). Tastes look weaker in users who came seldom, and this allows for that.
     """
 
     tastes: TasteFactors
     favour: FloatArray
+    usual: FloatArray
     user_ids: pd.Index
     item_ids: pd.Index
 
     def of_rows(self, log: SlateLog) -> FloatArray:
-        """The taste in each row of any log, which is 0 for a new user or item."""
+        """Each row's taste and `usual` in any log, 0 for a new user or item; shape (2, rows)."""
         users = np.append(self.user_ids.get_indexer(log.user_ids), -1)[log.users]
         items = self.item_ids.get_indexer(log.item_ids)[log.items]
-        return self.tastes.of_pairs(np.repeat(users, log.sizes), items) * (items >= 0)
+        users = np.repeat(users, log.sizes)
+        return np.array([self.tastes.of_pairs(users, items) * (items >= 0), self.usual[users]])
+
+    def weighted(self, weights: FloatArray) -> TasteFactors:
+        """The tastes that these coefficients of `of_rows` give."""
+        users, items = self.tastes
+        own = np.column_stack([weights[0] * users, weights[1] * self.usual])
+        return TasteFactors(own, np.column_stack([items, np.ones(len(items))]))
 
 
 def targeting(timeline: Timeline, offers: Offers, *, forced: bool) -> Targeting | None:
@@ -107,7 +117,10 @@ def targeting(timeline: Timeline, offers: Offers, *, forced: bool) -> Targeting 
         return None
     favour = favour + items @ users[log.users[log.users >= 0]].mean(0)
     tastes = _centred(TasteFactors(users / spread, items), log)
-    return Targeting(tastes, favour / spread, pd.Index(log.user_ids), pd.Index(log.item_ids))
+    by_row = np.repeat(log.users, log.sizes)
+    shown = pd.Series(tastes.of_rows(log)[by_row >= 0])
+    usual = np.append(shown.groupby(by_row[by_row >= 0]).mean() - shown.mean(), 0.0)
+    return Targeting(tastes, favour / spread, usual, pd.Index(log.user_ids), pd.Index(log.item_ids))
 
 
 def selected_tastes(log: SlateLog, log_odds: FloatArray, *, forced: bool) -> TasteFactors:
@@ -147,13 +160,14 @@ def _factorise(
     def judged(tastes: TasteFactors, others: FloatArray) -> FloatArray:
         return likelihood(held, *tastes, others, *map(np.zeros_like, (*tastes, others)))
 
-    tastes, others = _climb(likelihood, kept, TasteFactors.none(log), others, 0.0)
-    baseline = judged(tastes, others)
+    tastes = TasteFactors.none(log)
+    baseline = judged(*_climb(likelihood, kept, tastes, others, 0.0))
     fits: list[tuple[FloatArray, TasteFactors, FloatArray, float]] = []
     rank = min(MAX_RANK, *sizes)
     tastes = TasteFactors(*(rng.normal(0, 0.1, (len(side), rank)) for side in tastes))
     for penalty in noise * np.array(_PENALTIES):
-        tastes, others = _climb(likelihood, kept, tastes, others, penalty)
+        # The other weights wait for the factors, or they would take one group of users for all.
+        tastes, others = _climb(likelihood, kept, tastes, others, penalty, holds_others=not fits)
         gains = judged(tastes, others) - baseline
         if fits and gains.sum() < fits[-1][0].sum():
             break
@@ -182,6 +196,7 @@ def _climb(
     tastes: TasteFactors,
     others: FloatArray,
     penalty: float,
+    holds_others: bool = False,
 ) -> tuple[TasteFactors, FloatArray]:
     """Maximise the likelihood less `penalty` / 2 × the factors' squares, from these values."""
     shapes = tastes.users.shape, tastes.items.shape, others.shape
@@ -197,7 +212,9 @@ def _climb(
     def loss(scaled: FloatArray) -> tuple[float, FloatArray]:
         weights, slopes = scaled / scales, np.zeros(len(scaled))
         value = likelihood(rounds, *split(weights), *split(slopes)).sum()
-        return penalties @ weights**2 / 2 - value, (penalties * weights - slopes) / scales
+        gradient = (penalties * weights - slopes) / scales
+        gradient[len(gradient) - sizes[2] * holds_others :] = 0
+        return penalties @ weights**2 / 2 - value, gradient
 
     weights = np.concatenate([each.ravel() for each in (*tastes, others)])
     if len(weights):

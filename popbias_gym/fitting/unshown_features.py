@@ -91,8 +91,10 @@ class UnshownFeatures:
         ]
         users = np.repeat(log.users, log.sizes)[self._user_rows]
         user_starts = np.searchsorted(users, np.arange(len(log.user_ids) + 1))
-        own = (np.asarray(each, np.int64) for each in (log.starts, log.items, log.users))
-        return Lenders(features, self._is_shared, pool, *own, user_starts, self._user_rows)
+        starts, items, ids = (np.asarray(x, np.int64) for x in (log.starts, log.items, log.users))
+        return Lenders(
+            features, self._is_shared, pool, starts, items, ids, user_starts, self._user_rows
+        )
 
     def _showings_of_pairs(self) -> IntArray | None:
         """How often each row's user was shown its item; None unless that fixes the features."""

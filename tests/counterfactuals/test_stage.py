@@ -51,7 +51,7 @@ def test_a_conditional_log_s_rounds_stand_for_those_left_out(log, fit):
 
 
 def test_the_logged_slate_supplies_what_a_ranker_leaves_open(platform, fit, fixed):
-    log = platform(stock=0.4, n_items=10, n_rounds=1_500).log
+    log = platform(stock=0.7, n_items=10, n_rounds=1_500).log
     fitted = fit(log.query("position < 2 or round % 3 == 0"), popularity=False)
     stage = stage_of(fitted)
     shown, _ = play(lambda: fixed(9, 0), stage, 0)
