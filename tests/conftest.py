@@ -16,14 +16,8 @@ SLOW = [
     *("benchmarking/test_tensorboard_events.py", "benchmarking/test_tuning.py", "cli", "examples"),
     *("fitting/test_fit.py", "fitting/test_profile_likelihood.py", "parallel/test_dask_cluster.py"),
     *("parallel/test_job_map.py", "parallel/test_seeding.py", "studies/test_judging.py"),
-    *(
-        "suites",
-        "studies/test_reproduction.py",
-        "test_docs.py",
-        "test_types.py",
-        "test_kernel.py",
-        "test_numba_fallbacks.py",
-    ),
+    *("studies/test_reproduction.py", "suites", "test_docs.py", "test_types.py", "test_kernel.py"),
+    "test_numba_fallbacks.py",
 ]
 
 
@@ -35,6 +29,21 @@ def pytest_ignore_collect(collection_path, config):
     if config.getoption("quick") and collection_path in [ROOT / "tests" / name for name in SLOW]:
         return True
     return None
+
+
+@pytest.fixture(scope="module")
+def small_suite():
+    """The suite in 3 worlds a task, with one episode a training, and no benchmark's report."""
+    from popbias_gym import Results
+    from popbias_gym.suites import entries, online_track, scorecard, trained_track
+
+    stored = entries.stored_entries()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(online_track, "SEEDS", online_track.SEEDS[:3])
+        patch.setattr(trained_track, "EPISODE_SEEDS", trained_track.EPISODE_SEEDS[:1])
+        patch.setattr(scorecard, "stored_entries", lambda: stored[stored["seed"] < 1003])
+        patch.setattr(Results, "write_report", lambda _, path, **__: path.write_text("report"))
+        yield
 
 
 @pytest.fixture(scope="session")

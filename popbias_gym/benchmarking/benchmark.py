@@ -125,7 +125,11 @@ def sweep(
     if not isinstance(grid, Mapping) or not grid:
         raise ValueError(f"grid={grid!r} sweeps nothing; write, say, {{'n_items': [20, 50]}}")
     for name in grid:
-        checked_keyword("env keyword", name)
+        try:
+            checked_keyword("env keyword", name)
+        except ValueError as error:
+            hint = f"; for an argument of the dynamics, write 'dynamics.{name}'"
+            raise ValueError(f"{error}{hint * ('dynamics' in options)}") from None
     return _run(rankers, grid, dict(options))
 
 

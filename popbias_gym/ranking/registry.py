@@ -11,6 +11,7 @@ from popbias_gym._user_code import load_member
 from popbias_gym.ranking.factories import Copies, Corrected, RankerFactory, factory_of
 from popbias_gym.ranking.ranker import Ranker
 from popbias_gym.ranking.recommender import Recommender
+from popbias_gym.ranking.trainers import trainer_names
 
 GROUP = "popbias_gym.rankers"
 CORRECTION_GROUP = "popbias_gym.corrections"
@@ -55,6 +56,8 @@ def _uncorrected(text: str, registered: dict[str, EntryPoint]) -> RankerFactory:
         name = _checks.one_of("ranker", text, sorted(registered))
     except ValueError as error:
         way_out = f"for a saved model write sb3:{text}" if text.endswith(".zip") else _OWN_RANKER
+        if text in trainer_names():
+            way_out = f"{text} must be trained first, by popbias train or popbias suite --train"
         raise ValueError(f"{error}; {way_out}") from None
     return _labelled(name, _load(registered[name]))
 

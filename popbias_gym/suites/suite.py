@@ -34,7 +34,7 @@ def suite(
     """Score rankers on the suite's tasks, beside the stored scores of the built-in ones.
 
     With neither `rankers` nor `trainers`, nothing is played, and the card is the leaderboard. A
-    task that a ranker cannot play, or fails in, is warned of and never raises its mean.
+    task that a ranker cannot play, or fails in, is warned of, and counts against its mean.
 
     Args:
         rankers: As for `benchmark`. They start each episode knowing nothing: the online track.
@@ -98,7 +98,7 @@ class SuitePlan:
     def run(self, out: PathLike | None) -> Scorecard:
         folder = None if out is None else Path(out).expanduser()
         if folder is not None:
-            _prepare(folder)
+            self._check_folder(folder)
         card = Scorecard(self._tasks, [row for part in self._parts for row in part.play(folder)])
         if folder is not None:
             write_csv(card.scores, folder / SCORES)
@@ -108,9 +108,21 @@ class SuitePlan:
 
     def _fits(self, folder: Path) -> bool:
         parts = {folder / part.place: part for part in self._parts}
-        held = [path for track in USUAL_TASKS for path in folder.glob(f"{track}/*")]
-        is_usable = not folder.exists() or bool(held) or (folder / SCORES).exists()
-        return is_usable and all(path in parts and parts[path].can_resume(folder) for path in held)
+        if folder.is_file() or _foreign_files(folder):
+            return False
+        return all(path in parts and parts[path].can_resume(folder) for path in _held(folder))
+
+    def _check_folder(self, folder: Path) -> None:
+        if folder.is_file():
+            raise NotADirectoryError(f"{folder} is a file; give a folder for the results")
+        if names := _foreign_files(folder):
+            raise ValueError(f"{folder / names[0]} is not a suite's; choose another folder")
+        places = {folder / part.place for part in self._parts}
+        if others := [path for path in _held(folder) if path not in places]:
+            raise ValueError(
+                f"{others[0]} holds a ranker or trainer that this call lacks, whose scores would "
+                "be dropped from the card; name it too, or choose another folder"
+            )
 
 
 def _task_names(tasks: str | Iterable[str]) -> tuple[str, ...]:
@@ -123,9 +135,14 @@ def _task_names(tasks: str | Iterable[str]) -> tuple[str, ...]:
     return tuple(name for name in TASKS if name in names)
 
 
-def _prepare(folder: Path) -> None:
-    if folder.exists() and not folder.is_dir():
-        raise NotADirectoryError(f"{folder} is a file; give a folder for the results")
-    if (folder / REPORT).exists() and not (folder / SCORES).exists():
-        raise ValueError(f"{folder} holds a {REPORT} that is not a suite's; choose another folder")
-    folder.mkdir(parents=True, exist_ok=True)
+def _held(folder: Path) -> list[Path]:
+    """The places of the rankers and trainers that a folder holds."""
+    return sorted(path for track in USUAL_TASKS for path in folder.glob(f"{track}/*/"))
+
+
+def _foreign_files(folder: Path) -> list[str]:
+    """The files that a suite would overwrite, unless they are a suite's."""
+    scores = folder / SCORES
+    if scores.is_file() and b"suite_version" in scores.read_bytes().partition(b"\n")[0]:
+        return []
+    return [name for name in (SCORES, LATEX, REPORT) if (folder / name).exists()]

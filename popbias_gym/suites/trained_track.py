@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from popbias_gym._files import atomic_path
+from popbias_gym._files import atomic_path, write_text
 from popbias_gym.benchmarking.folder.file_names import stored_name
 from popbias_gym.benchmarking.folder.manifest import package_versions
 from popbias_gym.benchmarking.plan import Plan
@@ -18,22 +18,26 @@ from popbias_gym.parallel.pickling import packed
 from popbias_gym.parallel.progress import progress_bar
 from popbias_gym.parallel.seeding import global_seeds
 from popbias_gym.ranking.episode import RankerError
+from popbias_gym.ranking.ranker import Ranker
 from popbias_gym.ranking.registry import resolve
 from popbias_gym.ranking.trainers import TrainFunction
 from popbias_gym.suites.entries import Entry, played_entry
 from popbias_gym.suites.protocol import EPISODE_SEEDS, RULES, STEPS, TRAINED, WORLD_SEEDS
-from popbias_gym.suites.trainers import checksum
+from popbias_gym.suites.trainer_checksum import checksum
 
 # An on-policy algorithm finishes its last rollout, and so runs a little over.
 _OVERRUN = 1.1
+# A trainer may change what it holds, such as a list of losses. So each of its folders also has the
+# checksum that it had afterwards.
+_CHECKSUMS = "checksums.txt"
 
 
 class TrainedPart:
     """One trainer's part of the suite, checked before anything is trained.
 
     Attributes:
-        place: Where its runs and models go, within the suite's folder. A trainer that has changed
-            gets another.
+        place: Where its runs and models go, within the suite's folder. That has a folder for each
+            state of the trainer, and in it one for each world.
     """
 
     def __init__(
@@ -50,14 +54,15 @@ class TrainedPart:
         self._processes = usable_cores() if jobs is None else process_count(jobs)
         is_sent = self._processes > 1 or scheduler is not None
         self._train = packed(f"trainer {label!r}", train) if is_sent else train
-        self.place = Path(TRAINED, f"{stored_name(label)}-{checksum(train)}")
+        self._checksum = partial(checksum, train)
+        self.place, self._first_checksum = Path(TRAINED, stored_name(label)), self._checksum()
 
     def can_resume(self, out: Path) -> bool:
-        """Whether `out` holds none of this trainer's work but on these tasks."""
-        return set((out / self.place).iterdir()) <= {self._folder(out, *w) for w in self._worlds}
+        """Whether all that `out` holds under this label is this trainer's, on these tasks."""
+        return set((out / self.place).glob("*/*/")) <= set(self._folders(out).values())
 
     def play(self, out: Path | None) -> list[Entry]:
-        folders = {world: out and self._folder(out, *world) for world in self._worlds}
+        folders = self._folders(out) if out else {}
         done = {world: runs for world, folder in folders.items() if (runs := _stored(folder))}
         calls = [
             partial(_train_and_play, self._label, self._train, *world, keep_model=bool(out))
@@ -66,23 +71,29 @@ class TrainedPart:
         ]
         processes, title = min(self._processes, len(calls)), f"Training {self._label}"
         with (
-            progress_bar(title, len(folders), completed=len(done), show=self._progress) as advance,
+            progress_bar(
+                title, len(self._worlds), completed=len(done), show=self._progress
+            ) as advance,
             closing(as_finished(operator.call, calls, processes, self._scheduler)) as finished,
         ):
             for world, runs, model in finished:
-                if folder := folders[world]:
-                    _store(folder, runs, model)
+                if out and not any(run.failure for run in runs):
+                    _store(folders[world], runs, model)
+                    write_text(folders[world].parent / _CHECKSUMS, self._checksum())
                 done[world] = runs
                 advance()
         return [played_entry(TRAINED, seed, done[task, seed]) for task, seed in self._worlds]
 
-    def _folder(self, out: Path, task: str, world_seed: int) -> Path:
-        return out / self.place / f"{task}-world{world_seed}"
+    def _folders(self, out: Path) -> dict[tuple[str, int], Path]:
+        later = (out / self.place).glob(f"*/{_CHECKSUMS}")
+        known = (file.parent for file in later if file.read_text() == self._first_checksum)
+        parent = next(known, out / self.place / self._first_checksum)
+        return {(task, seed): parent / f"{task}-world{seed}" for task, seed in self._worlds}
 
 
 def episodes(label: str, ranker: Any, task: str, world_seed: int) -> list[Run]:
     """The runs that score a ranker, or an SB3 model, in one world of the trained track."""
-    if hasattr(ranker, "policy_class"):
+    if _is_sb3(ranker):
         ranker = resolve("sb3").make(ranker)
     plan = Plan(
         {label: ranker},
@@ -106,8 +117,9 @@ def _train_and_play(
     try:
         with global_seeds(seed):
             trained = train({"scenario": task, "world_seed": world_seed}, STEPS, seed)
-        if trained is None:
-            raise ValueError("the trainer returned nothing; return the model or the ranker")
+        if not (isinstance(trained, str | Ranker) or callable(trained) or _is_sb3(trained)):
+            kind = "nothing" if trained is None else f"a {type(trained).__name__}"
+            raise ValueError(f"the trainer returned {kind}; return one SB3 model or one ranker")
         if (steps := getattr(trained, "num_timesteps", 0)) > _OVERRUN * STEPS:
             raise ValueError(f"the model took {steps:,} steps, but the budget is {STEPS:,}")
         runs = episodes(label, trained, task, world_seed)
@@ -115,15 +127,22 @@ def _train_and_play(
         failure = described_failure(0, RankerError.from_exception(0, error).cause, error)
         runs = [Run(task, label, seed, "", package_versions(), failure=failure)]
     else:
-        model = _model_file(trained) if keep_model else b""
+        model = _model_file(trained, runs) if keep_model and _is_sb3(trained) else b""
     return (task, world_seed), runs, model
 
 
-def _model_file(trained: Any) -> bytes:
-    """In memory, as a worker may not share our disk."""
+def _is_sb3(trained: Any) -> bool:
+    return hasattr(trained, "policy_class")
+
+
+def _model_file(model: Any, runs: list[Run]) -> bytes:
+    """In memory, as a worker may not share our disk. A model that cannot be saved still scores."""
     file = io.BytesIO()
-    if hasattr(trained, "policy_class"):
-        trained.save(file)
+    try:
+        model.save(file)
+    except Exception as error:
+        runs[0].caveat = f"could not be saved ({RankerError.from_exception(0, error).cause})"
+        return b""
     return file.getvalue()
 
 
@@ -132,9 +151,6 @@ def _paths(folder: Path) -> list[Path]:
 
 
 def _store(folder: Path, runs: list[Run], model: bytes) -> None:
-    if any(run.failure for run in runs):
-        return
-    folder.mkdir(parents=True, exist_ok=True)
     if model:
         with atomic_path(folder / "model.zip") as scratch:
             scratch.write_bytes(model)
@@ -142,8 +158,8 @@ def _store(folder: Path, runs: list[Run], model: bytes) -> None:
         run.save(path)
 
 
-def _stored(folder: Path | None) -> list[Run]:
+def _stored(folder: Path) -> list[Run]:
     """A finished training's runs. If any is missing or damaged, the training is done again."""
     with suppress(OSError, ValueError):
-        return [] if folder is None else list(map(Run.load, _paths(folder)))
+        return list(map(Run.load, _paths(folder)))
     return []

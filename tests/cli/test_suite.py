@@ -5,7 +5,6 @@ from pathlib import Path
 import pytest
 from typer.testing import CliRunner
 
-from popbias_gym import Results
 from popbias_gym.cli import app
 
 MINE = """
@@ -29,10 +28,9 @@ def train(env_keywords, steps, seed):
 
 
 @pytest.fixture
-def popbias(tmp_path, monkeypatch):
+def popbias(tmp_path, monkeypatch, small_suite):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
-    monkeypatch.setattr(Results, "write_report", lambda _, path, **__: path.write_text("report"))
     Path("mine.py").write_text(MINE)
 
     def run(arguments):
@@ -63,8 +61,8 @@ def test_a_failure_is_explained_and_ends_with_status_1(popbias):
 
 
 def test_a_users_sb3_model_is_scored_and_kept(popbias, monkeypatch):
-    monkeypatch.setattr("popbias_gym.suites.trained_track.EPISODE_SEEDS", [10**6])
+    monkeypatch.setattr("popbias_gym.suites.trained_track.RULES", {"horizon": 20})
     result = popbias("--train mine.py:train --out out")
     assert result.exit_code == 0
     assert "Finding: train scores" in result.stdout
-    assert len(list(Path("out").glob("trained/train-*/trending-world*/model.zip"))) == 3
+    assert len(list(Path("out").glob("trained/train-*/*/trending-world*/model.zip"))) == 3

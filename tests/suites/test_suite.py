@@ -8,6 +8,7 @@ from popbias_gym import Ranker, Scorecard, suite
 from popbias_gym.benchmarking import workers
 
 QUIET = {"tasks": ["trending"], "progress": False}
+pytestmark = pytest.mark.usefixtures("small_suite")
 
 
 class Fixed(Ranker):
@@ -23,7 +24,7 @@ def row(card, ranker, task):
 
 
 @pytest.fixture(scope="module")
-def card():
+def card(small_suite):
     """`mf` needs ids, which `trending` does not show. A label can be any text."""
     with pytest.warns(UserWarning, match="<b>&_ has no score on trending: MF needs to know who"):
         return suite({"popularity": "popularity", "<b>&_": "mf"}, **QUIET)
@@ -66,9 +67,12 @@ def test_the_picture_marks_the_rankers_with_and_without_the_skill(card):
 
 
 def test_a_ranker_that_fails_in_one_world_has_no_score_there():
+    worlds = []
+
     class Fragile(Fixed):
         def reset(self, problem, rng):
-            assert rng.random() < 0.05, "no luck"
+            worlds.append(problem)
+            assert len(worlds) < 3, "no luck"
 
     with pytest.warns(UserWarning, match="Fragile has no score on trending: it failed.*no luck"):
         card = suite(Fragile, **QUIET)
@@ -110,6 +114,7 @@ def test_it_resumes_refuses_a_changed_ranker_and_marks_a_tuned_one(tmp_path, mon
         ({"tasks": ["fatige"]}, "did you mean 'fatigue'"),
         ({"tasks": []}, "tasks is empty"),
         ({"rankers": []}, "rankers is empty"),
+        ({"rankers": "slateq"}, "slateq must be trained first"),
         ({"tune": 3}, "tune cannot take effect"),
         ({"trainers": [lambda env: 0]}, r"train\(env_keywords, steps, seed\)"),
         ({"trainers": "slatq"}, "did you mean 'slateq'"),
@@ -122,8 +127,15 @@ def test_bad_arguments_are_refused_before_anything_is_written(keywords, message,
     assert not (tmp_path / "out").exists()
 
 
-def test_another_report_is_not_overwritten(tmp_path):
-    (tmp_path / "report.html").write_text("mine")
-    with pytest.raises(ValueError, match="is not a suite's"):
+@pytest.mark.parametrize("name", ["report.html", "scores.csv", "scores.tex"])
+def test_a_file_of_the_users_is_not_overwritten(name, tmp_path):
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(ValueError, match=f"{name} is not a suite's"):
         suite(out=tmp_path)
-    assert (tmp_path / "report.html").read_text() == "mine"
+    assert (tmp_path / name).read_text() == "mine"
+
+
+def test_a_folders_other_rankers_are_not_dropped_from_its_card(tmp_path):
+    (tmp_path / "online" / "earlier").mkdir(parents=True)
+    with pytest.raises(ValueError, match="earlier holds a ranker or trainer that this call lacks"):
+        suite(Fixed, out=tmp_path)

@@ -1,4 +1,5 @@
 from functools import partial
+from importlib import metadata
 from types import SimpleNamespace
 
 import numpy as np
@@ -7,9 +8,10 @@ from scipy import stats
 
 from popbias_gym import Ranker, make_world, suite
 from popbias_gym.suites import protocol
-from popbias_gym.suites.trainers import checksum
+from popbias_gym.suites.trainer_checksum import checksum
 
 QUIET = {"tasks": ["trending"], "progress": False}
+pytestmark = pytest.mark.usefixtures("small_suite")
 
 
 def own(card, ranker="mine"):
@@ -41,18 +43,19 @@ def test_every_trainer_gets_the_same_worlds_and_budget_and_is_scored_there(tmp_p
         suite(trainers={"a": train, "b": train}, **QUIET)
     worlds = [{"scenario": "trending", "world_seed": seed} for seed in (1000, 1001, 1002)]
     assert calls == [(world, 50_000, seed) for seed, world in enumerate(worlds)] * 2
-    assert met[:9:3] == [make_world(**world).fingerprint for world in worlds]
+    assert met[:3] == [make_world(**world).fingerprint for world in worlds]
     assert min(protocol.EPISODE_SEEDS) > 16_384 + 2  # No env of a training's batch has one.
 
 
 def test_the_interval_is_over_trainings_and_the_tracks_stay_apart():
     def train(env_keywords, steps, seed):
-        return "planner" if seed else "random"
+        return "myopic" if seed else "random"
 
     card = suite(trainers={"mine": train}, **QUIET)
     _, _, score, low, high, *_ = own(card)
-    assert 0.5 < score < 0.8
-    assert high - score == pytest.approx(stats.t.ppf(0.975, 2) * stats.sem([0, 1, 1]), rel=0.2)
+    each = own(card, "myopic")["score"] * np.array([0, 1, 1])
+    assert score == pytest.approx(each.mean(), rel=0.3)
+    assert high - score == pytest.approx(stats.t.ppf(0.975, 2) * stats.sem(each), rel=0.3)
     assert low < 0
     assert set(card.scores["track"]) == {"trained"}
     assert "dynamic-qp" not in set(card.scores["ranker"])
@@ -68,19 +71,35 @@ def test_a_finished_training_is_reused_unless_the_trainer_has_changed(tmp_path):
     def score(ranker):
         return own(suite(trainers={"mine": partial(train, ranker)}, out=tmp_path, **QUIET))["score"]
 
-    assert score("random") == pytest.approx(0, abs=1e-4)
-    next(tmp_path.glob("trained/*/trending-world1001/*.npz")).write_text("damaged")
-    assert score("random") == pytest.approx(0, abs=1e-4)
+    assert score("random") == pytest.approx(0, abs=0.01)
+    next(tmp_path.glob("trained/*/*/trending-world1001/*.npz")).write_text("damaged")
+    assert score("random") == pytest.approx(0, abs=0.01)
     assert calls == [0, 1, 2, 1]
-    assert score("popularity") > 0.01
+    assert score("popularity") > 0.05
     assert calls[4:] == [0, 1, 2]
+
+
+RATE = 1
+
+
+def test_the_checksum_follows_globals_and_the_versions_of_libraries(monkeypatch):
+    def train(env_keywords, steps, seed):
+        return RATE
+
+    found = [checksum(train)]
+    monkeypatch.setitem(globals(), "RATE", 2)
+    found.append(checksum(train))
+    version = metadata.version
+    monkeypatch.setattr(metadata, "version", lambda name: "9" if name == "torch" else version(name))
+    assert len({*found, checksum(train)}) == 3
 
 
 def test_the_checksum_follows_the_file_and_what_a_closure_holds(tmp_path):
     def made(rate):
         return lambda env_keywords, steps, seed: rate
 
-    assert checksum(made(0.1)) == checksum(made(0.1)) != checksum(made(0.2))
+    for one, other in ((0.1, 0.2), ([64], [256]), (np.arange(9_999) == 5_000, np.zeros(9_999) > 0)):
+        assert checksum(made(one)) == checksum(made(one)) != checksum(made(other))
     file, found = tmp_path / "mine.py", []
     for rate in (1, 1, 2):
         file.write_text(f"RATE = {rate}\ndef train(env_keywords, steps, seed): ...\n")
@@ -93,7 +112,11 @@ def test_the_checksum_follows_the_file_and_what_a_closure_holds(tmp_path):
     ("result", "message"),
     [
         (None, "returned nothing"),
-        (SimpleNamespace(num_timesteps=200_000), "200,000 steps, but the budget is 50,000"),
+        (("random", 1), "returned a tuple"),
+        (
+            SimpleNamespace(policy_class=0, num_timesteps=200_000),
+            "200,000 steps, but the budget is 50,000",
+        ),
         ("mf", "needs to know who the user is"),
     ],
 )

@@ -23,8 +23,8 @@ def refusal(
     elif found := check.changes(folder, finished) if check else []:
         way_out = (
             "The cause is an edit to it or to the dynamics, an upgrade or another machine. "
-            "Results.load still reads the folder. Choose another one, "
-            "or keep these runs with verify=False (--no-verify)."
+            "Results.load still reads the folder. Choose another one. Outside the suite, you can "
+            "also keep these runs with verify=False (--no-verify)."
         )
     else:
         return None
