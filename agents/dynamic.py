@@ -17,7 +17,7 @@ from agents.learning.linear_model import Inputs, increment
 from agents.learning.prior import fit_prior
 from popbias_gym import Context, Problem, _checks
 from popbias_gym._checks import FloatArray, IntArray
-from popbias_gym._kernel import kernel, lean_kernel
+from popbias_gym._numba.kernel import kernel, lean_kernel
 from popbias_gym.model.slates import best_available
 
 # More smoothing lowers the mean popularity so much that the fit raises the ceilings to make up.
@@ -203,8 +203,8 @@ def _keep_fillers_as_they_are(
             value = alone if alone > value else value
     soon = _FILLER_SELECTIONS * increment(psi[-1])
     for item in range(len(utility)):
-        if utility[item] < value and to_gain[item] > soon:
-            disposition[item] -= to_gain[item] - soon
+        is_filler = (utility[item] < value) & (to_gain[item] > soon)
+        disposition[item] -= to_gain[item] - soon if is_filler else 0.0
 
 
 @kernel

@@ -16,7 +16,7 @@ from agents.learning.item_scoring import NO_COVARIANCE
 from agents.learning.linear_model import Inputs
 from agents.learning.penalty import choose_penalties
 from agents.learning.projection import NormBalls
-from agents.learning.saturation import keep_saturated, selections_to_saturate
+from agents.learning.saturation import SaturationFilter, selections_to_saturate
 from agents.learning.slate_search import check_search_size, optimistic_slate
 from popbias_gym import Context, Problem, _checks
 from popbias_gym._checks import FloatArray, IntArray
@@ -58,6 +58,7 @@ class QPRanker(LearningRanker):
         self._design = DesignMatrix(problem.slate_size, len(self._estimator.mean))
         self._balls = NormBalls(problem, self._form, self._n_quality, self._width)
         self._tau_min = float(self._saturation_threshold())
+        self._saturated = SaturationFilter(self._tau_min, self._estimator.click_model)
         self._fit_prior()
 
     def rank(self, context: Context) -> IntArray:
@@ -75,9 +76,7 @@ class QPRanker(LearningRanker):
         estimator, design = self._estimator, self._design
         if not estimator.n_rounds and self._round.bit_count() == 1:
             self._fit_prior()  # λ follows the features' units, which each user tells more of.
-        if keep_saturated(  # Line 9
-            inputs.counts, slate, self._tau_min, estimator.click_model, outcomes, design.weights
-        ):
+        if self._saturated.keep(inputs.counts, slate, outcomes, design.weights):  # Line 9
             estimator.observe(inputs, slate, outcomes)  # Line 10
             design.add(estimator.work)  # Line 11
             if estimator.refit_due:

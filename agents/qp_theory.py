@@ -10,7 +10,7 @@ from agents.learning.saturation import selections_to_saturate
 from agents.qp import QPRanker
 from popbias_gym import Problem, _checks
 from popbias_gym._checks import FloatArray
-from popbias_gym._kernel import kernel
+from popbias_gym._numba.kernel import kernel
 from popbias_gym.model.canonical_correlation import smallest_rho
 
 

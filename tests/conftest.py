@@ -16,8 +16,14 @@ SLOW = [
     *("benchmarking/test_tensorboard_events.py", "benchmarking/test_tuning.py", "cli", "examples"),
     *("fitting/test_fit.py", "fitting/test_profile_likelihood.py", "parallel/test_dask_cluster.py"),
     *("parallel/test_job_map.py", "parallel/test_seeding.py", "studies/test_judging.py"),
-    *("studies/test_reproduction.py", "suites", "test_docs.py", "test_types.py", "test_kernel.py"),
-    "test_numba_fallbacks.py",
+    *(
+        "studies/test_reproduction.py",
+        "suites",
+        "test_docs.py",
+        "test_types.py",
+        "_numba/test_kernel.py",
+    ),
+    "_numba/test_numba_fallbacks.py",
 ]
 
 

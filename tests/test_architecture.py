@@ -1,8 +1,10 @@
 """The direction of imports, that none run in a circle, and what a plain import loads."""
 
 import ast
+import re
 import subprocess
 import sys
+from collections import Counter
 from functools import cache
 from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
@@ -109,6 +111,12 @@ def test_a_folder_imports_only_from_those_above_it(graph):
             if upward or target == "agents":
                 wrong.append((module, name))
     assert wrong == []
+
+
+def test_no_two_classes_share_a_name(root):
+    texts = (path.read_text("utf-8") for name in PACKAGES for path in (root / name).rglob("*.py"))
+    names = Counter(re.findall(r"^class (\w+)", "\n".join(texts), re.MULTILINE))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_no_files_import_each_other(graph):

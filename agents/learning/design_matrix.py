@@ -5,7 +5,7 @@ import numpy as np
 from agents.learning.estimator import Estimator, inverse
 from agents.learning.fisher_scoring import add_to_inverse
 from popbias_gym._checks import FloatArray
-from popbias_gym._kernel import KernelState, lean_kernel, prefill
+from popbias_gym._numba.kernel import KernelState, lean_kernel, prefill
 
 
 class DesignMatrix(KernelState):

@@ -24,7 +24,7 @@ _GRID, _SLAB = np.exp(_LOG_GRID), np.exp(-((_LOG_GRID / _OUTLIER_LOG_SD) ** 2) /
 _SWEEPS, _DAMPING = 2, 0.7
 
 
-class Group(NamedTuple):
+class ScaleGroup(NamedTuple):
     """Coefficients that are alike beforehand.
 
     Attributes:
@@ -41,7 +41,7 @@ class Group(NamedTuple):
 
 
 def learn_scales(
-    information: FloatArray, shift: FloatArray, scales: FloatArray, groups: Sequence[Group]
+    information: FloatArray, shift: FloatArray, scales: FloatArray, groups: Sequence[ScaleGroup]
 ) -> FloatArray:
     """Improve `scales`, for coefficients z with log-likelihood shift·z − zᵀ·information·z / 2.
 
@@ -61,7 +61,7 @@ def learn_scales(
     return scales
 
 
-def matched_scales(precision: FloatArray, linear: FloatArray, group: Group) -> FloatArray:
+def matched_scales(precision: FloatArray, linear: FloatArray, group: ScaleGroup) -> FloatArray:
     """The normal priors' scales that give the same posterior means as the group's mixture.
 
     Args:

@@ -8,7 +8,7 @@ import numpy as np
 from agents.learning.fisher_scoring import Outcomes, click_terms, likelihood_terms, newton_step
 from agents.learning.linear_model import NO_INPUTS, Inputs
 from popbias_gym._checks import FloatArray, IntArray
-from popbias_gym._kernel import KernelState, prefill
+from popbias_gym._numba.kernel import KernelState, prefill
 from popbias_gym.model.choice import ChoiceModel
 
 # A full refit comes each time the data grow by this factor, so refits cost O(1) a round.

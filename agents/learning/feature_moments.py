@@ -3,7 +3,7 @@
 import numpy as np
 
 from popbias_gym._checks import FeatureArray, FloatArray
-from popbias_gym._kernel import KernelState
+from popbias_gym._numba.kernel import KernelState
 from popbias_gym.model.canonical_correlation import smallest_rho
 
 # Every user is counted at first, and later one in so many rounds.

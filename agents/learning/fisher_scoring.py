@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from agents.learning.linear_model import linearise
 from popbias_gym._checks import FeatureArray, FloatArray, IntArray
-from popbias_gym._kernel import lean_kernel, subroutine
+from popbias_gym._numba.kernel import lean_kernel, subroutine
 from popbias_gym.model.choice import Cascade, ChoiceModel, PositionBased, Softmax
 from popbias_gym.model.likelihood import click_round_likelihood, round_likelihood
 

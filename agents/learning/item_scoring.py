@@ -7,8 +7,8 @@ import numpy as np
 
 from agents.learning.linear_model import NO_INPUTS, increment
 from popbias_gym._checks import FeatureArray, FloatArray
-from popbias_gym._kernel import lean_kernel, prefill, subroutine
-from popbias_gym._lanes import LANES, Lanes, aligned_zeros, load, load_column, repeat, store
+from popbias_gym._numba.kernel import lean_kernel, prefill, subroutine
+from popbias_gym._numba.lanes import LANES, Lanes, aligned_zeros, load, load_column, repeat, store
 
 NO_COVARIANCE = np.empty((0, 0))
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from popbias_gym._checks import FeatureArray, FloatArray
-from popbias_gym._kernel import subroutine
+from popbias_gym._numba.kernel import subroutine
 
 
 class Inputs(NamedTuple):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from agents.learning.empirical_bayes import Group, learn_scales
+from agents.learning.empirical_bayes import ScaleGroup, learn_scales
 from agents.learning.estimator import Estimator
 from popbias_gym._checks import FloatArray, IntArray
 
@@ -49,7 +49,7 @@ def _shares_of_first(estimator: Estimator, first: FloatArray, in_phi: IntArray) 
     """Each λ as a share of `first`, given the rounds so far."""
     # Scales are in units of the first prior's, so 1 is typical.
     (information, shift), unit = estimator.likelihood(), first**-0.5
-    groups = [Group(np.flatnonzero(in_phi == part), 1.0, 1.0) for part in set(in_phi)]
+    groups = [ScaleGroup(np.flatnonzero(in_phi == part), 1.0, 1.0) for part in set(in_phi)]
     scales = np.clip(np.sqrt(first / estimator.prior_precision.diagonal()), 1e-3, 1e3)
     information = information * np.outer(unit, unit)
     shares = learn_scales(information, shift * unit, scales, groups) ** -2

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from agents.learning.empirical_bayes import Group, learn_scales
+from agents.learning.empirical_bayes import ScaleGroup, learn_scales
 from agents.learning.estimator import Estimator, inverse
 from popbias_gym import Problem
 from popbias_gym._checks import FloatArray
@@ -94,9 +94,12 @@ def _basis(means: FloatArray, variances: FloatArray) -> FloatArray:
     return np.column_stack([level, deviations])
 
 
-def _groups(expected: _Expectation, indices: np.ndarray, varying: FloatArray) -> list[Group]:
+def _groups(expected: _Expectation, indices: np.ndarray, varying: FloatArray) -> list[ScaleGroup]:
     """The levels and the deviations of all blocks. `varying` is variance ÷ mean square."""
-    count, levels = len(varying), Group(indices[:, 0], expected.level_scale, expected.level_scale)
+    count, levels = (
+        len(varying),
+        ScaleGroup(indices[:, 0], expected.level_scale, expected.level_scale),
+    )
     if not count:
         return [levels]
     # Features far from 0 are expected to carry the level, and to deviate little.
@@ -104,5 +107,5 @@ def _groups(expected: _Expectation, indices: np.ndarray, varying: FloatArray) ->
     typical /= math.sqrt(count)
     return [
         levels,
-        Group(indices[:, 1:].ravel(), typical, expected.outlier, expected.n_outliers / count),
+        ScaleGroup(indices[:, 1:].ravel(), typical, expected.outlier, expected.n_outliers / count),
     ]

@@ -6,7 +6,7 @@ import numpy as np
 
 from popbias_gym import Problem
 from popbias_gym._checks import FloatArray, IntArray
-from popbias_gym._kernel import KernelState, kernel
+from popbias_gym._numba.kernel import KernelState, kernel
 
 _TOLERANCE = 1e-6
 _STEPS_PER_BALL = 25

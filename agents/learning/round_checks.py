@@ -8,10 +8,10 @@ from agents.learning.fisher_scoring import Outcomes
 from agents.learning.linear_model import NO_INPUTS
 from popbias_gym import Context, Problem, _checks
 from popbias_gym._checks import FeatureArray, FlagArray, IntArray
-from popbias_gym._kernel import KernelState, lean_kernel, prefill
 from popbias_gym._limits import MAX_MAGNITUDE
+from popbias_gym._numba.kernel import KernelState, lean_kernel, prefill
 
-_INT64, _BOOL = np.dtype(np.int64), np.dtype(np.bool_)
+_INT64, _BOOL, _FLOAT32 = map(np.dtype, (np.int64, np.bool_, np.float32))
 
 
 class RoundChecks(KernelState):
@@ -34,9 +34,9 @@ class RoundChecks(KernelState):
     def arrays(self, context: Context) -> tuple[FeatureArray, FeatureArray, FeatureArray]:
         """The context's two feature arrays and its counts."""
         try:
-            quality = np.asarray(context.quality_features, np.float32, "C")
-            popularity = np.asarray(context.popularity_features, np.float32, "C")
-            counts = np.asarray(context.selection_counts, np.float32, "C")
+            quality = np.asarray(context.quality_features, _FLOAT32, "C")
+            popularity = np.asarray(context.popularity_features, _FLOAT32, "C")
+            counts = np.asarray(context.selection_counts, _FLOAT32, "C")
         except AttributeError:
             raise ValueError(
                 "a ranker takes a Context; use Context.from_observation, or predict"

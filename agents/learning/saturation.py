@@ -1,9 +1,12 @@
 """Which rounds the paper's ranker learns from (Algorithm 1, line 9), under each choice model."""
 
+import numpy as np
+
 from agents.learning.fisher_scoring import LEFT_OUT, SELECTED, ClickModel, Outcomes
+from agents.learning.linear_model import NO_INPUTS
 from popbias_gym import Problem
 from popbias_gym._checks import FeatureArray, FloatArray, IntArray
-from popbias_gym._kernel import lean_kernel
+from popbias_gym._numba.kernel import KernelState, lean_kernel, prefill
 
 
 def selections_to_saturate(problem: Problem) -> float:
@@ -12,12 +15,28 @@ def selections_to_saturate(problem: Problem) -> float:
     return min(cap / least, 1e18) if least and not problem.popularity_half_life else 0.0
 
 
+class SaturationFilter(KernelState):
+    """The test of line 9, for a threshold τ_min.
+
+    Attributes:
+        keep: Takes the arguments of `_keep_saturated` from `counts` on.
+    """
+
+    def __init__(self, threshold: float, click_model: ClickModel) -> None:
+        self.threshold, self._click_model = threshold, click_model
+        self._bind()
+
+    def _bind(self) -> None:
+        later = NO_INPUTS.counts, np.arange(0), np.zeros(0, np.int8), np.zeros(0)
+        self.keep = prefill(_keep_saturated, self.threshold, self._click_model, later=later)
+
+
 @lean_kernel
-def keep_saturated(
-    counts: FeatureArray,
-    slate: IntArray,
+def _keep_saturated(
     threshold: float,
     click_model: ClickModel,
+    counts: FeatureArray,
+    slate: IntArray,
     outcomes: Outcomes,
     weights: FloatArray,
 ) -> bool:

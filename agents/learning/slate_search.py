@@ -6,11 +6,12 @@ import numpy as np
 
 from popbias_gym import Problem, _checks
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
-from popbias_gym._kernel import kernel, subroutine
+from popbias_gym._numba.kernel import kernel, subroutine
 from popbias_gym.model.assignment import pad, prominence, top_items
 from popbias_gym.model.choice import ChoiceModel
-from popbias_gym.model.slates import best_available, solve
+from popbias_gym.model.slates import best_available, fill_solution
 from popbias_gym.model.softmax_slates import best_by_enumeration
+from popbias_gym.model.workspace import vector_exp
 
 _MAX_SWEEPS = 20
 _LARGEST_EXPONENT = 150.0
@@ -46,7 +47,7 @@ def optimistic_slate(
         return best_by_enumeration(utility, disposition, model.offsets, factor * terms)
     if model.uses_rank_bias:
         if available is None:
-            slate = solve(utility, disposition, offsets := model.offsets)
+            slate = np.empty(len(offsets := model.offsets), np.int64)
             _climb_twice(utility, disposition, offsets, factor, terms, slate)
             return slate
         if len(items := np.flatnonzero(available)) >= model.slate_size:
@@ -66,12 +67,13 @@ def _climb_twice(
     bonus_terms: FloatArray,
     slate: IntArray,
 ) -> None:
-    """Replace `slate`, that of highest value, by the better of the two slates climbed to."""
+    """Fill `slate` with the better of the two slates climbed to."""
+    fill_solution(utility, disposition, rank_bias, slate)
     size, n_items = len(rank_bias), utility.shape[-1]
     # Three rows for each position: the items' weights, those × utility, and their squared bonuses.
     # The last row is scratch space.
-    terms, ids = np.empty((3 * size + 1, n_items)), np.empty((2, size), np.int64)
-    scratch, top, uncertain = terms[3 * size], ids[0], ids[1]
+    terms, ids = np.empty((3 * size + 1, n_items)), np.empty((3, size), np.int64)
+    scratch, top, uncertain, summit = terms[3 * size], ids[0], ids[1], ids[2]
     for i in range(size):
         first = i * n_items if utility.ndim > 1 else 0
         if i == 0 or utility.ndim > 1:
@@ -89,8 +91,11 @@ def _climb_twice(
         uncertain[i] = top[uncertain[i]]
     # In a loop, so that the climb is compiled once.
     first_best = second_best = 0.0
+    summit[0] = -1
     for start in (slate, uncertain):
-        first_best, second_best = second_best, _climb(terms, start)
+        first_best, second_best = second_best, _climb(terms, start, summit)
+        for i in range(size):
+            summit[i] = start[i]
     if not first_best >= second_best:
         for i in range(size):
             slate[i] = uncertain[i]
@@ -98,15 +103,16 @@ def _climb_twice(
 
 @subroutine
 def _bounded_exp(value: float) -> float:
-    return math.exp(min(max(value, -_LARGEST_EXPONENT), _LARGEST_EXPONENT))
+    return vector_exp(min(max(value, -_LARGEST_EXPONENT), _LARGEST_EXPONENT))
 
 
 @subroutine
-def _climb(terms: FloatArray, slate: IntArray) -> float:
+def _climb(terms: FloatArray, slate: IntArray, summit: IntArray) -> float:
     """Improve `slate` in place until no move helps, and return its value + bonus.
 
     A move drops the item at one position, fills the gap from a position nearby (or the same),
-    and gives the place that this frees to the best item there is.
+    and gives the place that this frees to the best item there is. Most climbs end at one slate, so
+    this one gives up, with −∞, if it reaches the `summit` of an earlier one.
     """
     size, n_items = len(slate), terms.shape[1]
     scores = terms[3 * size]
@@ -115,6 +121,8 @@ def _climb(terms: FloatArray, slate: IntArray) -> float:
     shifts = min(len(offsets), size)
     best, idle, n_moves = -np.inf, 0, size * shifts
     for move in range(_MAX_SWEEPS * n_moves):
+        if _equal(slate, summit):
+            return -np.inf
         gap = move % size
         free = (gap + offsets[move // size % shifts]) % size
         total, gain, square = 1.0, 0.0, 0.0
@@ -132,8 +140,11 @@ def _climb(terms: FloatArray, slate: IntArray) -> float:
             if i != gap:
                 scores[slate[i]] = -np.inf
         bar = best + 1e-12 * abs(best) if move else best
-        idle += 1
+        idle, n_better = idle + 1, 0
+        # Most moves find nothing, and counting vectorises where searching does not.
         for item in range(n_items):
+            n_better += scores[item] > bar
+        for item in range(n_items if n_better else 0):
             if scores[item] > bar:
                 if idle:
                     slate[gap], idle = slate[free], 0
@@ -142,3 +153,11 @@ def _climb(terms: FloatArray, slate: IntArray) -> float:
         if idle >= n_moves - 1:
             break
     return best
+
+
+@subroutine
+def _equal(slate: IntArray, other: IntArray) -> bool:
+    same = True
+    for i in range(len(slate)):
+        same &= slate[i] == other[i]
+    return same

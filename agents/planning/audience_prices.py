@@ -16,7 +16,7 @@ import numpy as np
 
 from agents.planning.prices import Scores, slate_chances
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
-from popbias_gym._kernel import kernel
+from popbias_gym._numba.kernel import kernel
 from popbias_gym.dynamics import Creators, User
 from popbias_gym.model.availability import count_available
 from popbias_gym.model.choice import ChoiceModel

@@ -5,7 +5,7 @@ import numpy as np
 from agents.planning.prices import GRID_SIZE, CountGrid, count_leaders
 from popbias_gym import Problem
 from popbias_gym._checks import FloatArray, IntArray
-from popbias_gym._kernel import KernelState, lean_kernel
+from popbias_gym._numba.kernel import KernelState, lean_kernel
 
 # The latest users, who stand for those to come.
 N_USERS = 24

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import expit
 
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
-from popbias_gym._kernel import kernel, lean_kernel
+from popbias_gym._numba.kernel import kernel, lean_kernel
 from popbias_gym.model.assignment import holds, pad
 from popbias_gym.model.availability import count_available
 from popbias_gym.model.choice import Cascade, ChoiceModel, PositionBased, Softmax

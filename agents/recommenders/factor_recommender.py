@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.recommenders.factors import Adam, Factors
+from agents.recommenders.factors import Adam, Embeddings
 from agents.recommenders.unselected import Negatives
 from popbias_gym import Log, Problem, Recommender, _checks
 from popbias_gym._checks import FeatureArray, FlagArray, IntArray
@@ -69,7 +69,7 @@ class FactorRecommender(Recommender):
     """
 
     training = Training()
-    _factors: Factors | None = None
+    _factors: Embeddings | None = None
 
     def __init__(
         self,
@@ -146,7 +146,7 @@ class FactorRecommender(Recommender):
 
     def _initialise(self, log: Log) -> None:
         rank = self.training.factors
-        self._factors = Factors(log.n_users, log.n_items, rank, _INITIAL_SD, self.rng)
+        self._factors = Embeddings(log.n_users, log.n_items, rank, _INITIAL_SD, self.rng)
         self._item_bias, self._common_bias = Adam(np.zeros(log.n_items)), Adam(np.zeros(1))
 
     def _logits(self, users: IntArray, items: IntArray) -> FeatureArray:

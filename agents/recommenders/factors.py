@@ -4,7 +4,7 @@ import numpy as np
 
 from popbias_gym import _checks
 from popbias_gym._checks import FeatureArray, IntArray
-from popbias_gym._kernel import reordering_kernel
+from popbias_gym._numba.kernel import reordering_kernel
 
 _BETA_1, _BETA_2, _EPSILON = np.float32(0.9), np.float32(0.999), np.float32(1e-8)
 # Smaller weights and moments are set to 0, as arithmetic on subnormal numbers is many times slower.
@@ -30,7 +30,7 @@ class Adam:
         _descend(weights, gradient, mean, square, *numbers)
 
 
-class Factors:
+class Embeddings:
     """A vector for each user and item, drawn with standard deviation `sd`."""
 
     def __init__(

@@ -6,7 +6,7 @@ import numpy as np
 
 from popbias_gym import Log
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
-from popbias_gym._kernel import lean_kernel
+from popbias_gym._numba.kernel import lean_kernel
 
 # A ratings file does not say what its users passed over, so each of its rows stands for this many
 # showings of random items that the user did not select.

@@ -10,7 +10,7 @@ import numpy as np
 
 from popbias_gym import _checks
 from popbias_gym._checks import FeatureArray, FloatArray, IntArray
-from popbias_gym._kernel import reordering_kernel
+from popbias_gym._numba.kernel import reordering_kernel
 
 SELECTED = -1.0
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
-from popbias_gym._kernel import kernel
+from popbias_gym._numba.kernel import kernel
 from popbias_gym.model.choice import CHOICE_MODELS, Cascade, ChoiceModel, PositionBased, Softmax
 from popbias_gym.model.slates import _fill_and_pad
 

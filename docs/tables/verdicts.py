@@ -6,7 +6,7 @@ import pandas as pd
 
 from docs.tables._shared import FIRST_SEED
 from popbias_gym.studies.rankers import BEATS_GREEDY, BEATS_OBLIVIOUS
-from popbias_gym.studies.reproduction import STUDIES, Outcome, three_figures, verdict_table
+from popbias_gym.studies.reproduction import STUDIES, StudyResult, three_figures, verdict_table
 from popbias_gym.studies.runner import Runner
 from popbias_gym.studies.study import Study
 from popbias_gym.studies.verdicts import HOLDS, combined
@@ -16,7 +16,7 @@ def measure(jobs: int, studies: Sequence[Study] = STUDIES) -> pd.DataFrame:
     outcomes = []
     for study in studies:
         tables = study.measure(Runner(FIRST_SEED, jobs=jobs, progress=study.name))
-        outcomes.append(Outcome(study, tables, list(study.judge(tables)), plots=[]))
+        outcomes.append(StudyResult(study, tables, list(study.judge(tables)), plots=[]))
     return verdict_table(outcomes)
 
 

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from popbias_gym._labels import label_of
+from popbias_gym._user_code.labels import label_of
 from popbias_gym.ranking.factories import Copies, RankerFactory, fresh_ranker
 from popbias_gym.ranking.ranker import Ranker
 from popbias_gym.ranking.registry import resolve

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, NotRequired, TypedDict
 import numpy as np
 
 from popbias_gym._files import read_archive, write_archive
-from popbias_gym._unshared import class_snapshot
+from popbias_gym._user_code.unshared import class_snapshot
 from popbias_gym.benchmarking.folder.manifest import package_versions
 from popbias_gym.benchmarking.metrics.columns import CURVES, LATER_METRICS, METRICS
 from popbias_gym.benchmarking.metrics.custom import Metric, checked_value

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from popbias_gym._labels import Plain
+from popbias_gym._user_code.labels import Plain
 from popbias_gym.benchmarking.runs import Tuned
 from popbias_gym.parallel.seeding import global_seeds
 from popbias_gym.ranking import factories

@@ -8,7 +8,7 @@ import numpy as np
 
 from popbias_gym import _checks
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
-from popbias_gym._kernel import prefill
+from popbias_gym._numba.kernel import prefill
 from popbias_gym.benchmarking.runs import new_ranker
 from popbias_gym.counterfactuals.stage import Market, Stage, advance, true_scores
 from popbias_gym.dynamics.factory import Overrides

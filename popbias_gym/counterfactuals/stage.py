@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from popbias_gym._checks import FeatureArray, FlagArray, FloatArray, IntArray
-from popbias_gym._kernel import kernel, lean_kernel, subroutine
 from popbias_gym._limits import MAX_HORIZON
+from popbias_gym._numba.kernel import kernel, lean_kernel, subroutine
 from popbias_gym.data.slate_log import SlateLog
 from popbias_gym.fitting.choice_models import Choice
 from popbias_gym.fitting.fitted_world import FittedWorld

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from popbias_gym import _checks
-from popbias_gym._labels import Plain
+from popbias_gym._user_code.labels import Plain
 from popbias_gym.dynamics.base import Dynamics
 
 PREFIX = "dynamics."

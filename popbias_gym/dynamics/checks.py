@@ -11,7 +11,7 @@ import numpy as np
 from popbias_gym._checks import FlagArray, FloatArray
 from popbias_gym._item_values import by_item
 from popbias_gym._limits import MAX_MAGNITUDE
-from popbias_gym._unshared import class_snapshot
+from popbias_gym._user_code.unshared import class_snapshot
 from popbias_gym.dynamics.base import Dynamics
 
 _STATE = ("world", "selection_counts", "recent_selections", "item_age")

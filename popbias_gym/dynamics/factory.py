@@ -7,9 +7,9 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from popbias_gym import _checks
-from popbias_gym._labels import Plain, label_of
-from popbias_gym._unshared import unshared
-from popbias_gym._user_code import load_member
+from popbias_gym._user_code.labels import Plain, label_of
+from popbias_gym._user_code.loading import load_member
+from popbias_gym._user_code.unshared import unshared
 from popbias_gym.dynamics.arguments import with_arguments
 from popbias_gym.dynamics.base import Dynamics
 from popbias_gym.dynamics.boredom import Boredom

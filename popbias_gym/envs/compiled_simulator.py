@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from popbias_gym._checks import FeatureArray, FlagArray, FloatArray, IntArray
-from popbias_gym._kernel import prefill
+from popbias_gym._numba.kernel import prefill
 from popbias_gym.envs.simulator import Simulator, Truth, in_turn
 from popbias_gym.model.arrivals import UserBatch
 from popbias_gym.model.availability import WORD_BITS, Availability, set_available
-from popbias_gym.model.dynamics import RANKER, Episodes, Valuation, play_round
 from popbias_gym.model.popularity import Fading, Popularity, age_items
+from popbias_gym.model.rounds import RANKER, Episodes, Valuation, play_round
 from popbias_gym.model.workspace import new_workspace
 from popbias_gym.parallel.threads import AdaptiveThreads
 from popbias_gym.worlds.users import UserLoader

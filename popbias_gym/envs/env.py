@@ -27,7 +27,7 @@ from popbias_gym.envs.numpy_simulator import NumpySimulator, extra_shapes
 from popbias_gym.envs.observation import Observation, Observer, observation_space
 from popbias_gym.envs.simulator import Simulator, Truth
 from popbias_gym.envs.spec import SpecAttribute
-from popbias_gym.model.dynamics import CLICKS, EXPECTED_UTILITY, UTILITY
+from popbias_gym.model.rounds import CLICKS, EXPECTED_UTILITY, UTILITY
 from popbias_gym.worlds.build import MAX_SEED, make_world
 from popbias_gym.worlds.history import History
 from popbias_gym.worlds.problem import Problem

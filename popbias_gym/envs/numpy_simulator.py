@@ -8,8 +8,8 @@ import numpy as np
 
 from popbias_gym import _checks
 from popbias_gym._checks import FeatureArray, FlagArray, FloatArray, IntArray
-from popbias_gym._kernel import prefill
-from popbias_gym._unshared import class_snapshot, unshared
+from popbias_gym._numba.kernel import prefill
+from popbias_gym._user_code.unshared import class_snapshot, unshared
 from popbias_gym.dynamics import base, checks
 from popbias_gym.dynamics.base import Dynamics, User
 from popbias_gym.dynamics.factory import DynamicsFactory
@@ -18,7 +18,7 @@ from popbias_gym.envs.observation import ENTRIES
 from popbias_gym.envs.simulator import Simulator, Truth, in_turn
 from popbias_gym.model import draws
 from popbias_gym.model.availability import fill_candidate_order, repair
-from popbias_gym.model.dynamics import RANKER
+from popbias_gym.model.rounds import RANKER
 from popbias_gym.worlds.history import History
 from popbias_gym.worlds.world import World
 

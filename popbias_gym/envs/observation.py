@@ -11,7 +11,7 @@ from gymnasium import spaces
 from popbias_gym._checks import FlagArray, IntArray
 from popbias_gym._limits import MAX_COUNT, MAX_MAGNITUDE
 from popbias_gym.envs.simulator import Simulator
-from popbias_gym.model.dynamics import RANKER, SELECTION
+from popbias_gym.model.rounds import RANKER, SELECTION
 from popbias_gym.worlds.problem import Problem
 from popbias_gym.worlds.world import World
 
@@ -31,7 +31,7 @@ class Kind(Enum):
     POPULARITY_FEATURES = auto()
 
 
-class Entry(NamedTuple):
+class ObservationKey(NamedTuple):
     """One key of the observation.
 
     Attributes:
@@ -45,31 +45,31 @@ class Entry(NamedTuple):
 
 
 ENTRIES = {
-    "selection": Entry(Kind.SELECTION, lambda s: s.outcomes[:, SELECTION]),
-    "slate": Entry(Kind.SLATE, lambda s: s.shown[:, RANKER]),
-    "selection_counts": Entry(Kind.COUNTS, lambda s: s.counts[:, RANKER]),
-    "quality_features": Entry(
+    "selection": ObservationKey(Kind.SELECTION, lambda s: s.outcomes[:, SELECTION]),
+    "slate": ObservationKey(Kind.SLATE, lambda s: s.shown[:, RANKER]),
+    "selection_counts": ObservationKey(Kind.COUNTS, lambda s: s.counts[:, RANKER]),
+    "quality_features": ObservationKey(
         Kind.QUALITY_FEATURES, lambda s: s.users.quality_features, lambda p: p.shows_features
     ),
-    "popularity_features": Entry(
+    "popularity_features": ObservationKey(
         Kind.POPULARITY_FEATURES, lambda s: s.users.popularity_features, lambda p: p.shows_features
     ),
-    "user": Entry(Kind.USER, lambda s: s.users.ids[:, 1], lambda p: p.shows_ids),
-    "available": Entry(
+    "user": ObservationKey(Kind.USER, lambda s: s.users.ids[:, 1], lambda p: p.shows_ids),
+    "available": ObservationKey(
         Kind.ITEM_FLAGS, lambda s: s.flags[:, RANKER], lambda p: p.limits_availability
     ),
-    "selected": Entry(
+    "selected": ObservationKey(
         Kind.POSITION_FLAGS,
         lambda s: s.selected[:, RANKER],
         lambda p: p.choice_model.selects_several,
     ),
-    "recent_selections": Entry(
+    "recent_selections": ObservationKey(
         Kind.COUNTS, lambda s: s.recent[:, RANKER], lambda p: p.popularity_half_life
     ),
-    "item_features": Entry(
+    "item_features": ObservationKey(
         Kind.QUALITY_FEATURES, lambda s: s.item_features, lambda p: p._shows_item_features
     ),
-    "item_age": Entry(Kind.COUNTS, lambda s: s.age, lambda p: p.item_lifetime),
+    "item_age": ObservationKey(Kind.COUNTS, lambda s: s.age, lambda p: p.item_lifetime),
 }
 FEATURE_KINDS = Kind.QUALITY_FEATURES, Kind.POPULARITY_FEATURES
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from popbias_gym._checks import FeatureArray, FlagArray, FloatArray, IntArray
 from popbias_gym.envs.simulator import Simulator
-from popbias_gym.model.dynamics import RANKER
+from popbias_gym.model.rounds import RANKER
 from popbias_gym.worlds.world import World
 
 _BANDS, _BAR_WIDTH, _LABEL_WIDTH, _MAX_LINES = 5, 30, 28, 26

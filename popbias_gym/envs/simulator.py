@@ -9,14 +9,14 @@ import numpy as np
 
 from popbias_gym import _checks
 from popbias_gym._checks import FeatureArray, FlagArray, FloatArray, IntArray
-from popbias_gym._kernel import prefill
 from popbias_gym._limits import MAX_INITIAL_COUNT
+from popbias_gym._numba.kernel import prefill
 from popbias_gym.dynamics.base import Dynamics, User
 from popbias_gym.dynamics.factory import Overrides
 from popbias_gym.model import arrivals
 from popbias_gym.model.arrivals import Mixture, UserBatch
 from popbias_gym.model.availability import WORD_BITS, repair
-from popbias_gym.model.dynamics import N_OUTCOMES, POSITION, RANKER, SELECTION
+from popbias_gym.model.rounds import N_OUTCOMES, POSITION, RANKER, SELECTION
 from popbias_gym.worlds.history import History, history_of
 from popbias_gym.worlds.users import SyntheticUsers, UserLoader
 from popbias_gym.worlds.world import World

@@ -22,7 +22,7 @@ from popbias_gym.envs.env import REWARDS, PopularityBiasEnv
 from popbias_gym.envs.observation import Observation, Observer
 from popbias_gym.envs.simulator import Simulator, Start
 from popbias_gym.envs.spec import SpecAttribute
-from popbias_gym.model import dynamics
+from popbias_gym.model import rounds
 from popbias_gym.worlds.build import MAX_SEED
 from popbias_gym.worlds.problem import Problem
 from popbias_gym.worlds.world import World
@@ -277,10 +277,10 @@ _SETTINGS = (
     *("action_space", "observation_space", "spec", "_overrides", "_dynamics"),
 )
 _INFO_COLUMNS = {
-    "regret": (dynamics.REGRET, np.float64),
-    "expected_utility": (dynamics.EXPECTED_UTILITY, np.float64),
-    "position": (dynamics.POSITION, np.int64),
-    "repaired": (dynamics.REPAIRED, np.bool_),
+    "regret": (rounds.REGRET, np.float64),
+    "expected_utility": (rounds.EXPECTED_UTILITY, np.float64),
+    "position": (rounds.POSITION, np.int64),
+    "repaired": (rounds.REPAIRED, np.bool_),
 }
 
 

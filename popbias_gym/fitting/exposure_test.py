@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import special
 
 from popbias_gym._checks import FloatArray, IntArray
-from popbias_gym._kernel import kernel
+from popbias_gym._numba.kernel import kernel
 from popbias_gym.fitting.item_trends import TrendFilter, Trends
 from popbias_gym.fitting.prediction import Model
 from popbias_gym.fitting.timeline import Timeline

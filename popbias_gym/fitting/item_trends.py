@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg, optimize, special
 
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
-from popbias_gym._kernel import kernel
+from popbias_gym._numba.kernel import kernel
 from popbias_gym.data.slate_log import SlateLog
 from popbias_gym.fitting.timeline import Timeline
 

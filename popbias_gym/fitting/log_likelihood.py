@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
-from popbias_gym._kernel import kernel, subroutine
+from popbias_gym._numba.kernel import kernel, subroutine
 from popbias_gym.data.slate_log import SlateLog
 from popbias_gym.model.likelihood import item_likelihood
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from popbias_gym._checks import FloatArray
-from popbias_gym._kernel import subroutine
+from popbias_gym._numba.kernel import subroutine
 from popbias_gym.data.slate_log import SlateLog
 from popbias_gym.fitting.design import LinearDesign
 from popbias_gym.fitting.item_trends import Paths, TrendFilter, Trends

@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import optimize, special
 
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
-from popbias_gym._kernel import kernel, reordering_kernel
+from popbias_gym._numba.kernel import kernel, reordering_kernel
 from popbias_gym.data.slate_log import SlateLog
 from popbias_gym.fitting.offers import Offers
 from popbias_gym.fitting.timeline import Timeline

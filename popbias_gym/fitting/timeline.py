@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from popbias_gym._checks import FloatArray, IntArray
-from popbias_gym._kernel import kernel
+from popbias_gym._numba.kernel import kernel
 from popbias_gym.data.slate_log import SlateLog
 from popbias_gym.fitting.half_life import ROUNDS, clock_of
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from popbias_gym._checks import FeatureArray, FlagArray, FloatArray, IntArray
-from popbias_gym._kernel import lean_kernel
+from popbias_gym._numba.kernel import lean_kernel
 from popbias_gym.data.slate_log import SlateLog
 from popbias_gym.model.draws import random_bits, uniform
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from popbias_gym._checks import FeatureArray, FloatArray, IntArray
-from popbias_gym._kernel import lean_kernel, subroutine
-from popbias_gym._lanes import LANES, Lanes, load, repeat, store
+from popbias_gym._numba.kernel import lean_kernel, subroutine
+from popbias_gym._numba.lanes import LANES, Lanes, load, repeat, store
 from popbias_gym.model.draws import (
     NEW_ITEMS,
     STRIDE,
@@ -60,7 +60,7 @@ class Mixture(NamedTuple):
     settings: FeatureArray
 
 
-class Factors(NamedTuple):
+class LowRankUsers(NamedTuple):
     """Users of low rank r.
 
     Attributes:
@@ -227,7 +227,7 @@ def _copy(source: FeatureArray, target: FeatureArray) -> None:
 
 
 @lean_kernel
-def load_from_factors(factors: Factors, weights: Weights, batch: UserBatch) -> None:
+def load_from_factors(factors: LowRankUsers, weights: Weights, batch: UserBatch) -> None:
     """Fill in low-rank users' quality features and quality. Their ceilings never change."""
     users, items, rotation, work = factors
     n_items, rank = items.shape

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from popbias_gym._checks import FloatArray, IntArray
-from popbias_gym._kernel import kernel, subroutine
-from popbias_gym._lanes import LANES, count_bits, lane, larger, load, reaching, repeat
+from popbias_gym._numba.kernel import kernel, subroutine
+from popbias_gym._numba.lanes import LANES, count_bits, lane, larger, load, reaching, repeat
 
 # The least gain that `top_items` accepts. Minus infinity, which lies below it, rules an item out.
 ANY_GAIN = float(np.finfo(np.float64).min)

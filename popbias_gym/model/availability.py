@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from popbias_gym._checks import FlagArray, IntArray
-from popbias_gym._kernel import lean_kernel, subroutine
+from popbias_gym._numba.kernel import lean_kernel, subroutine
 from popbias_gym.model.assignment import holds
 from popbias_gym.model.draws import CANDIDATES, round_stream, uniform
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from popbias_gym._checks import FloatArray, IntArray
-from popbias_gym._kernel import kernel
+from popbias_gym._numba.kernel import kernel
 from popbias_gym.model.choice import expected_utility
 from popbias_gym.model.popularity import Extras, grow, skill
 from popbias_gym.model.scores import score_at

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from popbias_gym import _checks
 from popbias_gym._checks import FlagArray, FloatArray
-from popbias_gym._kernel import by_variant, lean_kernel, subroutine
+from popbias_gym._numba.kernel import by_variant, lean_kernel, subroutine
 from popbias_gym.model.draws import uniform
 
 

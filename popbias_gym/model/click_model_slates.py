@@ -7,7 +7,7 @@ utility.
 import numpy as np
 
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
-from popbias_gym._kernel import kernel, subroutine
+from popbias_gym._numba.kernel import kernel, subroutine
 from popbias_gym.model.assignment import ANY_GAIN, pad, prominence, top_items
 from popbias_gym.model.choice import Cascade, PositionBased
 from popbias_gym.model.workspace import Workspace, rule_out, vector_exp

@@ -8,7 +8,7 @@ Flood, 2014).
 import numpy as np
 
 from popbias_gym._checks import FloatArray
-from popbias_gym._kernel import lean_kernel, subroutine
+from popbias_gym._numba.kernel import lean_kernel, subroutine
 
 # The purposes that a round's draws serve.
 USER, SELECTION, INCREMENT, CANDIDATES, DEPARTURES, NEW_ITEMS, HISTORY = range(7)

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from popbias_gym._checks import FloatArray, IntArray
-from popbias_gym._kernel import kernel, lean_kernel, subroutine
+from popbias_gym._numba.kernel import kernel, lean_kernel, subroutine
 from popbias_gym.model.choice import softmax_in_place
 
 # The linear link's attraction is kept this far from 0 and 1, where one surprising outcome would

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from popbias_gym._checks import FeatureArray, FlagArray, FloatArray, IntArray
-from popbias_gym._kernel import lean_kernel, subroutine
+from popbias_gym._numba.kernel import lean_kernel, subroutine
 from popbias_gym.model.draws import DEPARTURES, round_stream, uniform
 
 # Fading stops at 0 from here, as arithmetic on subnormal numbers is many times slower.

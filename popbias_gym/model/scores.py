@@ -13,8 +13,8 @@ branch for the form in use, so the general ones cost the default nothing.
 import numpy as np
 
 from popbias_gym._checks import FeatureArray, FloatArray, IntArray
-from popbias_gym._kernel import kernel, subroutine
-from popbias_gym._lanes import LANES, load, total
+from popbias_gym._numba.kernel import kernel, subroutine
+from popbias_gym._numba.lanes import LANES, load, total
 
 PARAMETER_FORMS = ("shared", "per_position", "slate")
 

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from popbias_gym import _checks
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
 from popbias_gym._item_values import by_item
-from popbias_gym._kernel import by_variant, kernel, subroutine
 from popbias_gym._limits import MAX_SLATE_SIZE, MAX_SLATES
+from popbias_gym._numba.kernel import by_variant, kernel, subroutine
 from popbias_gym.model.assignment import pad
 from popbias_gym.model.availability import count_available
 from popbias_gym.model.choice import Cascade, ChoiceModel, PositionBased, Softmax
@@ -106,7 +106,7 @@ def best_available(
 def solve(utility: FloatArray, disposition: FloatArray, rank_bias: FloatArray) -> IntArray:
     """`best_slate` on checked arrays."""
     slate = np.empty(len(rank_bias), np.int64)
-    _solve(utility, disposition, rank_bias, slate)
+    fill_solution(utility, disposition, rank_bias, slate)
     return slate
 
 
@@ -125,10 +125,10 @@ def _fill_and_pad(
 
 
 @kernel
-def _solve(
+def fill_solution(
     utility: FloatArray, disposition: FloatArray, rank_bias: FloatArray, slate: IntArray
 ) -> None:
-    """Numba takes longer to tell a named tuple's type than to solve a small problem."""
+    """`solve`, into `slate`. Numba takes longer to tell a named tuple's type than to run this."""
     work = new_workspace(utility.shape[-1], len(slate))
     _fill(Softmax(rank_bias), utility, disposition, None, work, slate)
 

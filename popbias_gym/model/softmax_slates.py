@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
-from popbias_gym._kernel import kernel, subroutine
+from popbias_gym._numba.kernel import kernel, subroutine
 from popbias_gym.model.assignment import ANY_GAIN, assign_at_any_scale, pad, prominence, top_items
 from popbias_gym.model.choice import Softmax, expected_utility
 from popbias_gym.model.scores import score_at

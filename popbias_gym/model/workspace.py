@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
-from popbias_gym._kernel import kernel, subroutine
+from popbias_gym._numba.kernel import kernel, subroutine
 
 # Adding this rounds to a whole number, which is left in the lowest bits.
 _ROUNDER = 1.5 * 2.0**52

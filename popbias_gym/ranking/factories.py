@@ -11,7 +11,7 @@ from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
-from popbias_gym._unshared import class_state, deep_copies
+from popbias_gym._user_code.unshared import class_state, deep_copies
 from popbias_gym.ranking.ranker import Ranker
 
 Factory = Callable[..., Ranker]

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from popbias_gym import _checks
-from popbias_gym._user_code import load_member
+from popbias_gym._user_code.loading import load_member
 from popbias_gym.ranking.factories import Copies, Corrected, RankerFactory, factory_of
 from popbias_gym.ranking.ranker import Ranker
 from popbias_gym.ranking.recommender import Recommender

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
-from popbias_gym._kernel import lean_kernel, prefill
+from popbias_gym._numba.kernel import lean_kernel, prefill
 from popbias_gym.envs.simulator import Simulator
-from popbias_gym.model.dynamics import RANKER
+from popbias_gym.model.rounds import RANKER
 
 
 class RoundLog:

@@ -6,8 +6,8 @@ from numpy.typing import ArrayLike
 from popbias_gym import _checks
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
 from popbias_gym._item_values import by_item
-from popbias_gym._kernel import lean_kernel
 from popbias_gym._limits import MAX_SLATE_SIZE
+from popbias_gym._numba.kernel import lean_kernel
 from popbias_gym.model.assignment import ANY_GAIN, pad, top_items
 from popbias_gym.model.workspace import rule_out
 

@@ -5,7 +5,7 @@ from importlib.metadata import entry_points
 from typing import Any
 
 from popbias_gym import _checks
-from popbias_gym._user_code import load_module
+from popbias_gym._user_code.loading import load_module
 
 GROUP = "popbias_gym.trainers"
 # What a registered trainer writes in the folder that it is given as `out`.

@@ -37,7 +37,7 @@ _PRINT_DOTS_PER_INCH = 200
 
 
 @dataclass(frozen=True)
-class Outcome:
+class StudyResult:
     """A study with its data, and all that follows from them."""
 
     study: Study
@@ -46,7 +46,7 @@ class Outcome:
     plots: list[Plot]
 
     @classmethod
-    def of(cls, study: Study, tables: Tables) -> "Outcome":
+    def of(cls, study: Study, tables: Tables) -> "StudyResult":
         """Judge and draw a study's tables."""
         return cls(study, tables, list(study.judge(tables)), list(study.draw(tables)))
 
@@ -76,7 +76,7 @@ def choose(names: Iterable[str]) -> list[Study]:
     return [study for study in STUDIES if study in chosen or not chosen]
 
 
-def reproduce(studies: Sequence[Study], runner: Runner, folder: Path) -> list[Outcome]:
+def reproduce(studies: Sequence[Study], runner: Runner, folder: Path) -> list[StudyResult]:
     """Run studies into `folder`. Each one's files are written as soon as it ends."""
     if folder.is_file():
         raise NotADirectoryError(f"{folder} is a file; give a folder for the results")
@@ -86,13 +86,13 @@ def reproduce(studies: Sequence[Study], runner: Runner, folder: Path) -> list[Ou
     outcomes = []
     for study in studies:
         tables = study.measure(replace(runner, progress=runner.progress and study.name))
-        outcomes.append(Outcome.of(study, tables))
+        outcomes.append(StudyResult.of(study, tables))
         write_files(outcomes[-1], folder / study.name)
     write_report(outcomes, runner, folder)
     return outcomes
 
 
-def write_files(outcome: Outcome, folder: Path) -> None:
+def write_files(outcome: StudyResult, folder: Path) -> None:
     """Write each table as CSV, and each plot as PNG and PDF."""
     for name, table in outcome.tables.items():
         write_csv(table, folder / f"{name}.csv")
@@ -106,7 +106,7 @@ def write_files(outcome: Outcome, folder: Path) -> None:
             figure.savefig(scratch, metadata={"CreationDate": None})
 
 
-def verdict_table(outcomes: Sequence[Outcome]) -> pd.DataFrame:
+def verdict_table(outcomes: Sequence[StudyResult]) -> pd.DataFrame:
     """A row for each claim in each setting."""
     rows = [
         {
@@ -126,7 +126,7 @@ def verdict_table(outcomes: Sequence[Outcome]) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def write_report(outcomes: Sequence[Outcome], runner: Runner, folder: Path) -> None:
+def write_report(outcomes: Sequence[StudyResult], runner: Runner, folder: Path) -> None:
     """Write the page and the table of verdicts."""
     write_csv(verdict_table(outcomes), folder / VERDICTS)
     write_page(

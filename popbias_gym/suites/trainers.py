@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Iterable, Mapping
 
-from popbias_gym._labels import label_of
+from popbias_gym._user_code.labels import label_of
 from popbias_gym.benchmarking.ranker_factories import labelled
 from popbias_gym.ranking.trainers import TrainFunction, load_trainer
 

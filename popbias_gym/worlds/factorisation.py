@@ -36,7 +36,7 @@ class Factors(NamedTuple):
     offset: float = 0.0
 
 
-class Scores(NamedTuple):
+class HeldOutScores(NamedTuple):
     """How well held-out ratings were predicted: RMSE, or AUC for implicit feedback."""
 
     factors: float
@@ -63,7 +63,7 @@ class Factorisation(NamedTuple):
     """
 
     factors: Factors
-    scores: Scores
+    scores: HeldOutScores
     validation: Split
     test: Split
 
@@ -92,7 +92,7 @@ def factorise(
     penalty = best(trials, key=lambda penalty: score(trials[penalty], seen, unseen, judged))
 
     factors = fit(train, trials[penalty].items, penalty, _REFIT_SWEEPS)
-    scores = Scores(
+    scores = HeldOutScores(
         score(factors, train, held_out, judged),
         score(_baseline(train, implicit), train, held_out, judged),
         held_out.nnz,

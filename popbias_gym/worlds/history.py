@@ -7,7 +7,7 @@ import numpy as np
 from popbias_gym._checks import FlagArray, IntArray
 from popbias_gym.model.availability import random_slates
 from popbias_gym.model.draws import HISTORY, round_stream
-from popbias_gym.model.dynamics import choose_alone
+from popbias_gym.model.rounds import choose_alone
 from popbias_gym.worlds.world import World
 
 # Features held at once while the history is scored.

@@ -7,8 +7,8 @@ import numpy as np
 
 from popbias_gym import _checks
 from popbias_gym._checks import FeatureArray, FloatArray, IntArray
-from popbias_gym._kernel import prefill
 from popbias_gym._limits import MAX_ITEMS
+from popbias_gym._numba.kernel import prefill
 from popbias_gym.model.arrivals import SparseRows, UserBatch, Weights, score_listed
 from popbias_gym.worlds.users import Features, UserLoader, Users
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from popbias_gym.data.messages import as_sentence, counted, how_to_set, warn
 from popbias_gym.data.ratings import Ratings
-from popbias_gym.worlds.factorisation import Factors, Scores
+from popbias_gym.worlds.factorisation import Factors, HeldOutScores
 from popbias_gym.worlds.held_out_ratings import HeldOutRatings
 from popbias_gym.worlds.tastes import ASSUMED_CORRELATION, Tastes, personal_share
 
@@ -50,7 +50,7 @@ def ratings_notes(ratings: Ratings, counts: np.ndarray, *findings: Notes) -> dic
     }
 
 
-def on_factors(scores: Scores, n_judged: int, implicit: bool) -> Notes:
+def on_factors(scores: HeldOutScores, n_judged: int, implicit: bool) -> Notes:
     """How well the factors predict held-out ratings."""
     if implicit:
         noun, measure, baseline, key = "choice", "AUC", "item counts", "item_count_auc"

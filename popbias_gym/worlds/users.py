@@ -11,11 +11,11 @@ import numpy as np
 
 from popbias_gym import _checks
 from popbias_gym._checks import FeatureArray, FloatArray, IntArray
-from popbias_gym._kernel import prefill
-from popbias_gym._lanes import LANES
 from popbias_gym._limits import MAX_FEATURES, MAX_USERS
+from popbias_gym._numba.kernel import prefill
+from popbias_gym._numba.lanes import LANES
 from popbias_gym.model import arrivals
-from popbias_gym.model.arrivals import Factors, Mixture, UserBatch, Weights
+from popbias_gym.model.arrivals import LowRankUsers, Mixture, UserBatch, Weights
 from popbias_gym.model.scores import item_scores
 from popbias_gym.worlds.frozen import Frozen
 
@@ -307,7 +307,7 @@ class FactorUsers(Users):
             return prefill(arrivals.score_factored, users, folded, items.T.copy(), later=[batch])
         batch.popularity_features[:] = self.popularity_features
         rotation = np.pad(self.rotation, ((0, 0), (0, -len(self.rotation) % LANES)))
-        factors = Factors(users, items, rotation, np.zeros((5, rotation.shape[1])))
+        factors = LowRankUsers(users, items, rotation, np.zeros((5, rotation.shape[1])))
         return prefill(arrivals.load_from_factors, factors, weights, later=[batch])
 
     def pair_features(self, pairs: IntArray) -> tuple[FloatArray, FeatureArray]:

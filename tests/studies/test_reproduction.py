@@ -5,13 +5,13 @@ import pytest
 from matplotlib.colors import to_hex
 
 from popbias_gym.reporting.ranker_style import RANKER_COLOURS
-from popbias_gym.studies.reproduction import STUDIES, Outcome, choose, write_report
+from popbias_gym.studies.reproduction import STUDIES, StudyResult, choose, write_report
 from popbias_gym.studies.runner import Runner
 
 
 @pytest.fixture(scope="module")
 def outcomes(measured):
-    return [Outcome.of(study, measured(study.name)) for study in STUDIES]
+    return [StudyResult.of(study, measured(study.name)) for study in STUDIES]
 
 
 def test_studies_are_chosen_by_name_or_number():
@@ -36,7 +36,7 @@ def test_plots_have_labelled_axes_and_one_colour_for_each_ranker(outcomes):
 
 
 def test_the_page_states_every_rule_and_says_what_failed(outcomes, tmp_path):
-    bare = [Outcome(each.study, each.tables, each.findings, []) for each in outcomes]
+    bare = [StudyResult(each.study, each.tables, each.findings, []) for each in outcomes]
     write_report(bare, Runner(first_seed=0), tmp_path)
     page = html.unescape((tmp_path / "report.html").read_text("utf-8"))
     verdicts = pd.read_csv(tmp_path / "verdicts.csv")

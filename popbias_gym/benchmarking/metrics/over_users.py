@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import rel_entr
 
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
-from popbias_gym._kernel import lean_kernel
+from popbias_gym._numba.kernel import lean_kernel
 
 NO_GROUP, NICHE, MIDDLE, MAINSTREAM = range(-1, 3)
 

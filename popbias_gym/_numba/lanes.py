@@ -2,7 +2,7 @@
 
 The compiler vectorises only long loops, and may not reorder a sum. These fix the order themselves,
 so results are the same on every processor. Run as Python, they are NumPy arrays.
-`_lanes_llvm.py` compiles them to vector instructions or, failing that, Numba as they stand.
+`lanes_llvm.py` compiles them to vector instructions or, failing that, Numba as they stand.
 """
 
 import math

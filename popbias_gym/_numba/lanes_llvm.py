@@ -1,4 +1,4 @@
-"""The functions of `_lanes.py` as LLVM's vector instructions, by Numba's low-level interface."""
+"""The functions of `lanes.py` as LLVM's vector instructions, by Numba's low-level interface."""
 
 import operator
 from collections.abc import Callable
@@ -8,8 +8,8 @@ from typing import Any
 from llvmlite import ir
 from numba import extending, types
 
-from popbias_gym import _lanes
-from popbias_gym._lanes import LANES
+from popbias_gym._numba import lanes as _lanes
+from popbias_gym._numba.lanes import LANES
 
 
 class _LanesType(types.Type):

@@ -8,7 +8,7 @@ from pathlib import Path
 import numba
 import pytest
 
-from popbias_gym import _kernel_cache
+from popbias_gym._numba import kernel_cache
 
 pytestmark = pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is compiled")
 
@@ -25,14 +25,14 @@ def _extra():
     return lambda: 10
 """,
     "callee": """
-from popbias_gym._kernel import kernel
+from popbias_gym._numba.kernel import kernel
 from sample.relay import START
 @kernel
 def inner():
     return START + 100
 """,
     "caller": """
-from popbias_gym._kernel import kernel
+from popbias_gym._numba.kernel import kernel
 from sample import (
     callee,
     extra,
@@ -143,7 +143,7 @@ def test_a_process_that_outlives_an_upgrade_leaves_no_old_code_for_the_next(pack
 def test_the_model_does_not_depend_on_the_rest_of_the_package():
     names = ["popbias_gym.model.slates"]
     for name in names:
-        names += set(_kernel_cache._source(name).imports) - set(names)
+        names += set(kernel_cache._source(name).imports) - set(names)
     folders = {Path(sys.modules[name].__file__).parent.name for name in names}
-    assert folders == {"model", "popbias_gym"}
-    assert "popbias_gym._kernel" in names
+    assert folders == {"model", "_numba", "popbias_gym"}
+    assert "popbias_gym._numba.kernel" in names

@@ -4,7 +4,7 @@ Kernels check no bounds, so their callers check every shape and id first. They a
 without fast-math, so that a seed gives the same trajectory whatever the processor's vector units.
 
 Some of this package rests on Numba's internals, for speed alone. Each such part falls back to
-Numba's public interface if they change; `tests/test_numba_fallbacks.py` breaks them in turn.
+Numba's public interface if they change; `tests/_numba/test_numba_fallbacks.py` breaks each.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -14,22 +14,22 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.extending import overload, register_jitable
 
-from popbias_gym import _lanes, _lanes_llvm
 from popbias_gym._checks import writable
-from popbias_gym._kernel_cache import enable_cache
+from popbias_gym._numba import lanes, lanes_llvm
+from popbias_gym._numba.kernel_cache import enable_cache
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 try:
-    _lanes_llvm.register()
+    lanes_llvm.register()
     _LANES_ALLOCATE = False
 except (ImportError, AttributeError, TypeError):
-    for _function in _lanes.OPERATIONS:
+    for _function in lanes.OPERATIONS:
         register_jitable(_function)
     _LANES_ALLOCATE = True
 
 try:
-    from popbias_gym._kernel_pipelines import INNER, OUTER, link_only_from_kernels
+    from popbias_gym._numba.pipelines import INNER, OUTER, link_only_from_kernels
 except (ImportError, AttributeError):
     INNER = OUTER = {}
 

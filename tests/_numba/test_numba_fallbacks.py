@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from numba.core import caching, codegen, cpu, dispatcher
 
-from popbias_gym import _kernel, _kernel_pipelines
+from popbias_gym._numba import kernel, pipelines
 
 pytestmark = pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is compiled")
 
@@ -58,10 +58,10 @@ def no_entry_point(patch):
 
 
 BREAKS = {
-    "the compiler's module": lambda p: p.setitem(sys.modules, _kernel_pipelines.__name__, None),
+    "the compiler's module": lambda p: p.setitem(sys.modules, pipelines.__name__, None),
     "a step of linking": lambda p: rename(p, "_finalize_final_module", codegen.CPUCodeLibrary),
     "a step of optimising": lambda p: rename(p, "_optimize_functions", codegen.CPUCodeLibrary),
-    "LLVM's passes": lambda p: p.setattr(_kernel_pipelines, "llvm", SimpleNamespace()),
+    "LLVM's passes": lambda p: p.setattr(pipelines, "llvm", SimpleNamespace()),
     "the options' class": lambda p: p.delattr(cpu, "CPUTargetOptions"),
     "the entry point": no_entry_point,
     "the cache's store": lambda p: rename(p, "_cache_file", caching.Cache),
@@ -76,7 +76,7 @@ def test_kernels_compile_and_are_never_stale(name, monkeypatch, tmp_path):
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")
     numba.njit(lambda: 0)()  # Numba imports much of itself at its first compilation.
     BREAKS[name](monkeypatch)
-    fresh = SimpleNamespace(**runpy.run_path(_kernel.__file__))
+    fresh = SimpleNamespace(**runpy.run_path(kernel.__file__))
     monkeypatch.setitem(sys.modules, "fresh_kernel", fresh)
 
     def call(source):
@@ -93,13 +93,13 @@ def test_lanes_equal_numpys_without_the_low_level_interface(root):
     script = (
         "import runpy, sys, numba.extending, numpy as np\n"
         "moved = vars(numba.extending).pop('lower_builtin')\n"
-        "test = runpy.run_path('tests/test_lanes.py')\n"
+        "test = runpy.run_path('tests/_numba/test_lanes.py')\n"
         "numba.extending.lower_builtin = moved  # Numba itself needs it.\n"
         "source, weights = np.sin(np.arange(12, dtype='f').reshape(3, 4)) * 9, np.cos(range(9))\n"
         "ours, theirs = np.zeros((2, 12), 'f')\n"
         "compiled, plain = test['compiled'], test['use_all']\n"
         "assert compiled(source, weights, ours) == plain(source, weights, theirs)\n"
-        "assert (ours == theirs).all() and sys.modules['popbias_gym._kernel']._LANES_ALLOCATE"
+        "assert (ours == theirs).all() and sys.modules['popbias_gym._numba.kernel']._LANES_ALLOCATE"
     )
     done = subprocess.run([sys.executable, "-c", script], cwd=root, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -104,13 +104,13 @@ def _field_names(types: Any) -> Iterator[tuple[str, ...]]:
             yield from _field_names(one)
 
 
-class _Source(NamedTuple):
+class _SourceFile(NamedTuple):
     spec: Any  # Reloading a module replaces it.
     checksum: bytes
     imports: list[str]
 
 
-_sources: dict[str, _Source] = {}
+_sources: dict[str, _SourceFile] = {}
 
 
 def _source_stamp(module: str) -> bytes:
@@ -121,13 +121,13 @@ def _source_stamp(module: str) -> bytes:
     return hashlib.sha256(b"".join(_source(name).checksum for name in names)).digest()
 
 
-def _source(name: str) -> _Source:
+def _source(name: str) -> _SourceFile:
     module = sys.modules[name]
     if name not in _sources or _sources[name].spec is not module.__spec__:
         content = Path(vars(module)["__file__"]).read_bytes()
         imported = dict.fromkeys(_imports(content.decode(errors="replace"), module.__package__))
         ours = [other for other in imported if _belongs_with(other, name)]
-        _sources[name] = _Source(module.__spec__, hashlib.sha256(content).digest(), ours)
+        _sources[name] = _SourceFile(module.__spec__, hashlib.sha256(content).digest(), ours)
     return _sources[name]
 
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from popbias_gym._lanes import (
+from popbias_gym._numba.lanes import (
     aligned_zeros,
     count_bits,
     lane,

@@ -1,0 +1,1 @@
+"""Handling the classes and functions that users hand over: loading, naming and copying them."""
