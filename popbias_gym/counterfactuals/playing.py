@@ -13,6 +13,7 @@ from popbias_gym.benchmarking.runs import new_ranker
 from popbias_gym.counterfactuals.stage import Market, Stage, advance, true_scores
 from popbias_gym.dynamics.factory import Overrides
 from popbias_gym.envs.simulator import Truth
+from popbias_gym.fitting.profile_likelihood import Z
 from popbias_gym.model.inequality import gini
 from popbias_gym.parallel.seeding import global_seeds
 from popbias_gym.ranking.context import Context
@@ -51,7 +52,8 @@ class Performance(NamedTuple):
 
     Attributes:
         values: Of `METRICS`, shape (episodes, 3).
-        errors: Their standard errors, were the rounds a sample; shape (3,).
+        errors: Their standard errors, as the rounds are a sample whose weights may be
+            assumed; shape (3,).
         showings: How often it put each item in each of its positions, shape (N, M).
         share_beyond: The share of its showings whose count the log hardly covers.
         share_replaced: The share of its positions that held a logged item, as its own was absent.
@@ -103,9 +105,11 @@ def perform(make: Maker | None, n_episodes: int, stage: Stage) -> Performance:
         values.append([*by_round.mean(1), mean_gini(stage, shown["id"], shown["selected"])])
     slots = np.arange(starts[-1]) - np.repeat(starts[:-1], np.diff(starts))
     cells = (rows["id"] * size + slots)[:, slots < size]
+    errors = by_round.std(1) / np.sqrt(len(np.unique(stage.rounds["index"])))
+    moves = by_round @ stage.reweightings.T / stage.reweightings.sum(1) - by_round.mean(1)[:, None]
     return Performance(
         np.array(values),
-        np.append(by_round.std(1) / np.sqrt(len(np.unique(stage.rounds["index"]))), 0.0),
+        np.append(np.hypot(errors, np.abs(moves).max(1, initial=0) / Z), 0.0),
         np.bincount(cells.ravel(), minlength=n_items * size).reshape(n_items, size),
         float((rows["recent"] > stage.covered_count + 1e-6).mean()),
         float(rows["is_stand_in"][:, slots < size].mean()),

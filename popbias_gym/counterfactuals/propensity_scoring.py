@@ -54,9 +54,14 @@ class PropensityWeights:
         self._kept = kept = is_compared[rounds] & ~np.isnan(log.propensities)
         # Rows without a position form one group, and the others one for each place.
         groups = np.where(is_unplaced, 0, 1 + np.minimum(log.slots, slate_size))
-        weights = np.where(groups > slate_size, 1.0, chances / log.propensities)[kept]
+        weights = np.where(groups > slate_size, 1.0, chances / log.propensities)
+        if (flat := kept & is_unplaced).any():
+            # Without positions, a propensity may be for the whole round or for one place in it.
+            readings = weights[flat], weights[flat] / log.sizes[rounds[flat]]
+            weights[flat] = min(readings, key=lambda each: abs(np.log(each.mean() + 1e-300)))
+        weights = weights[kept]
         self._rounds, self._groups, size = rounds[kept], groups[kept], slate_size + 2
-        totals, counts = (np.bincount(self._groups, each, size) for each in (weights, None))
+        totals = np.bincount(self._groups, weights, size)
         self._weights = weights / np.maximum(totals, 1e-300)[self._groups]
 
         # Each kind of round, by how many rows it has in each group.
@@ -68,15 +73,10 @@ class PropensityWeights:
         self._layouts[:, 0], self._layouts[:, -1] = (-kinds).clip(0), (kinds - slate_size).clip(0)
         self._shares = n_rounds / n_rounds.sum()
 
-        self.fault = ""
-        if not totals[self._layouts.any(0)].all():
-            self.fault = "the log never has its items in one of its positions"
-        else:
+        self.fault = "the log never has its items in one of its positions"
+        if totals[self._layouts.any(0)].all():
             own = self._groups <= slate_size
-            # Without positions, a propensity may be for the whole round or for one place in it.
-            scales = (1.0, log.sizes[self._rounds[own]]) if counts[0] else (1.0,)
-            faults = [_fault(weights[own] / scale, self._rounds[own]) for scale in scales]
-            self.fault = faults[0] if all(faults) else ""
+            self.fault = _fault(weights[own], self._rounds[own])
 
     def inverse_propensity(self) -> Interval:
         """The click rate, with Wilson's interval at the effective sample size."""

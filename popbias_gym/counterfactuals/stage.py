@@ -116,6 +116,7 @@ class Stage:
             selection is repeated, once for each round that it stands for.
         starts: Round r has the rows `starts[r]:starts[r + 1]` in play.
         logged_rows: The logged row behind each of those.
+        reweightings: Of the rounds, had another rate of selection been assumed; shape (K, rounds).
         world: The part of the truth that does not change, as an oracle is told it.
         covered_count: The largest count that the log covers well.
     """
@@ -133,6 +134,10 @@ class Stage:
         shifts = np.repeat(self.rounds["first"] - self.starts[:-1], sizes)
         self.logged_rows = np.arange(self.starts[-1]) + shifts
         self.bias = None if drawn.bias is None else drawn.bias[self.logged_rows]
+
+        self.reweightings = (drawn.other_round_weights() / drawn.round_weights)[
+            :, self.rounds["index"]
+        ]
 
         self.rows = np.zeros(len(log.items), _ROW)
         self.rows["id"], self.rows["was_selected"] = log.items, log.is_selected

@@ -26,8 +26,9 @@ from popbias_gym.worlds.world import World
 
 # Users are fewer where more would take the feature tables past this many numbers.
 _MAX_TABLE_USERS, _TABLE_SIZE = 1_000, 10_000_000
-# The share of slates taken to end in a selection, where the log has left out the others.
-_ASSUMED_RATE = 0.5
+# The share of slates taken to end in a selection, where the log has left out the others;
+# and the least and most that it is likely to be.
+_ASSUMED_RATE, _EXTREME_RATES = 0.5, (0.1, 0.9)
 # A kept round stands for 1 / its chance of a selection, but for no more rounds than this.
 _MAX_WEIGHT = 1e3
 
@@ -192,6 +193,13 @@ class FittedWorld:
     def round_weights(self) -> FloatArray:
         """How many rounds each logged one stands for: more than 1 if the log leaves rounds out."""
         return self._weights(self._chances(self.disposition, self.bias, self._log.starts))
+
+    def other_round_weights(self) -> FloatArray:
+        """Those at the extremes of an assumed rate of selection; shape (K, rounds)."""
+        rates = () if self._design.has_level else _EXTREME_RATES
+        shifted = (self.disposition + _level_for(self.logged_rate, rate) for rate in rates)
+        chances = [self._chances(each, self.bias, self._log.starts) for each in shifted]
+        return np.reshape(list(map(self._weights, chances)), (-1, self._log.n_rounds))
 
     def _weights(self, chances: FloatArray) -> FloatArray:
         if not self._design.conditional:

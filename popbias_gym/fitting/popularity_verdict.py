@@ -12,6 +12,7 @@ from popbias_gym.fitting.exposure_test import ScoreTests
 from popbias_gym.fitting.popularity_curve import PopularityCurve
 from popbias_gym.fitting.popularity_search import Estimate, shows_popularity
 from popbias_gym.fitting.prediction import Model
+from popbias_gym.fitting.profile_likelihood import Z
 
 Word = Literal["found", "not found", "unclear"]
 
@@ -21,8 +22,8 @@ _ALONE, _BESIDE = 4.0, 3.0
 _BY_EXPOSURE, _BY_CONTROL, _BY_LUCK = 2.0, 2.5, 3.5
 # A ranker follows trends if that test reaches this share of exposure's, within these bounds.
 _FORESIGHT_SHARE, _FORESIGHT_BOUNDS = 0.6, (1.9, 2.9)
-# Popularity is ruled out if its test falls this many standard errors short of its apparent size.
-_SHORTFALL = 3.0
+# Popularity is ruled out if a popular item can be shown to gain less than this, in log-odds.
+_NEGLIGIBLE = 0.4
 
 _EXPERIMENT = (
     "To find out, hide the counts from a random share of users and log them as a market without "
@@ -115,6 +116,13 @@ def judge(explanations: Explanations, estimate: Estimate) -> PopularityFinding:
     if is_sorted_by_count(log):
         return PopularityFinding(Ground.SORTED, popular)
 
+    if (
+        rival.trends is None
+        and log.shows_counts.all()
+        and timed is solver
+        and shows_popularity(estimate)
+    ):
+        return PopularityFinding(Ground.COUNTS, popular)
     found = _beside_the_rival(explanations)
     if found.verdict == "found":
         return found
@@ -123,7 +131,8 @@ def judge(explanations: Explanations, estimate: Estimate) -> PopularityFinding:
     apparent = ScoreTests(
         timeline, popular, timed.log_odds(rival.weights), rival.trends
     ).of_counts()
-    is_ruled_out = apparent.observed < min(_BY_EXPOSURE, apparent.expected - _SHORTFALL)
+    size = np.quantile(popular.popularity(timeline), 0.9)
+    is_ruled_out = (apparent.observed + Z) * size < _NEGLIGIBLE * apparent.expected
     if is_ruled_out and not shows_popularity(estimate):
         return PopularityFinding(Ground.EXPLAINED, popular)
     return found

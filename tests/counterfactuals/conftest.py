@@ -2,6 +2,7 @@ import warnings
 
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 import pytest
 
 import popbias_gym
@@ -25,6 +26,17 @@ def _record(world, rounds=400, markets=1, seed=0):
         for _ in range(rounds):
             env.step(rng.permutation(world.n_items)[: world.slate_size])
     return env.log
+
+
+def _slates(sizes, seed=0):
+    """Random slates of these sizes from 6 items, under softmax choice without popularity."""
+    rng, rows = np.random.default_rng(seed), []
+    for index, size in enumerate(sizes):
+        slate = rng.permutation(6)[:size]
+        disposition = np.append(-2.5 + 0.4 * slate - 0.5 * np.arange(size), 0)
+        chosen = (disposition + rng.gumbel(size=size + 1)).argmax()
+        rows += [(index, item, place, place == chosen) for place, item in enumerate(slate)]
+    return pd.DataFrame(rows, columns=["round", "item", "position", "selected"])
 
 
 def _quietly(function):
@@ -52,6 +64,11 @@ def world():
 @pytest.fixture(scope="session")
 def record():
     return _record
+
+
+@pytest.fixture(scope="session")
+def slates():
+    return _slates
 
 
 @pytest.fixture(scope="session")
@@ -86,9 +103,9 @@ def personalised(platform, fit):
 
 @pytest.fixture(scope="session")
 def log():
-    return _record(_world(), markets=8)
+    return _record(_world(), markets=5)
 
 
 @pytest.fixture(scope="session")
 def fitted(log, fit):
-    return fit(log)
+    return fit(log, time_effects=False, item_trends=False)

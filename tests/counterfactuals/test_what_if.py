@@ -1,3 +1,4 @@
+import inspect
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import popbias_gym
+from popbias_gym.counterfactuals import comparison
 from popbias_gym.ranking.episode import run_episode
 
 
@@ -31,12 +33,15 @@ def test_intervals_hold_what_the_true_world_gives(answer, world, fixed, log):
     assert rows.welfare_high["worst"] < rows.welfare["logged"] < rows.welfare_low["best"]
     assert rows.gini["logged"] == pytest.approx(rows.gini["random"], abs=0.05)
     assert answer.sentence.startswith("Ranker 'best' would have raised the click rate from")
+    assert answer.winner == "best"
+    assert (type(answer), type(answer.fit)) == (popbias_gym.Answer, popbias_gym.Fit)
     assert not answer.check.differs.any()
 
 
 def test_only_a_ranker_that_does_not_learn_gets_a_propensity_estimate(answer):
     rows = answer.summary.set_index("ranker")
     assert list(rows.index[rows.ips.notna()]) == ["best", "worst", "random"]
+    assert rows.dr_low["best"] < rows.click_rate["best"] < rows.dr_high["best"]
     assert rows.ips["random"] == pytest.approx(rows.click_rate["logged"], abs=0.01)
 
 
@@ -45,6 +50,41 @@ def test_counts_beyond_the_log_are_warned_of(answer):
         "'best'",
         "'popularity'",
     ]
+
+
+def test_a_fixed_ranker_s_items_may_be_better_than_the_log_shows(ask, fit, record, world, fixed):
+    """It is compared with a learner that shows the same items, and so has no such allowance."""
+
+    class Learner(fixed):
+        def update(self, context, slate, selection):
+            self.slate = (0, 1) if selection is None else (1, 0)
+
+    log = record(world(np.linspace(-1, -3, 30), cap=0, rank_bias=[0, 0]), rounds=400)
+    rankers = {"fixed": fixed(0, 1), "learner": Learner(0, 1)}
+    rows = ask(fit(log, popularity=False, position_bias=False), rankers).summary.set_index("ranker")
+    assert rows.click_rate["fixed"] == pytest.approx(rows.click_rate["learner"])
+    assert rows.low["fixed"] == pytest.approx(rows.low["learner"])
+    assert rows.high["fixed"] > rows.high["learner"] + 0.05
+
+
+def test_an_estimate_promises_no_popularity_beyond_the_log(
+    ask, fit, record, world, fixed, monkeypatch
+):
+    log = record(world([-2.5] * 12, cap=9, popularity_increment=0.08), rounds=500)
+    fitted = fit(log, time_effects=False, item_trends=False)
+    filtered = ask(fitted, fixed(0, 1), worlds=10).summary.iloc[1]
+    monkeypatch.setattr(comparison, "_LEAST_KEPT", 1.0)
+    unfiltered = ask(fitted, fixed(0, 1), worlds=10).summary.iloc[1]
+    assert filtered.click_rate < unfiltered.click_rate - 0.03
+    assert filtered.high == pytest.approx(unfiltered.high)
+
+
+def test_every_keyword_of_fit_is_declared_with_its_type():
+    own, fit = (inspect.signature(x).parameters for x in (popbias_gym.what_if, popbias_gym.fit))
+    assert all(each.kind != each.VAR_KEYWORD for each in own.values())
+    for name in list(fit)[1:]:
+        assert own[name].annotation == fit[name].annotation
+        assert own[name].default == ("fit" if name == "popularity_half_life" else fit[name].default)
 
 
 def test_a_log_of_equal_items_cannot_tell(ask, record, world, fixed):
@@ -81,13 +121,15 @@ def test_a_model_that_misses_a_drift_gives_no_lead(ask, record, world, fixed):
 def test_positions_that_an_item_never_had_are_warned_of(ask, log, fixed):
     on_top = log.query("item == 0 and position == 0")[["market", "round"]]
     kept = log[~pd.MultiIndex.from_frame(log[on_top.columns]).isin(list(map(tuple, on_top.values)))]
+    kept = kept.assign(propensity=np.where((kept.position == 0) | (kept.item == 0), 0.2, 0.16))
     answer = ask(kept, {"up": fixed(0, 1), "down": fixed(1, 0)}, popularity=False, worlds=4)
     assert [text.split()[1] for text in answer.caveats if "in positions" in text] == ["'up'"]
     assert answer.summary.ips.notna().tolist() == [False, False, True]
 
 
-def test_a_recommender_is_told_that_users_are_alike(ask, fitted):
-    assert "no tastes to learn" in ask(fitted, "ease", worlds=4).caveats[-1]
+def test_a_recommender_is_told_that_users_are_alike(ask, log):
+    answer = ask(log[log.market == 0], "ease", popularity=False, worlds=4)
+    assert "no tastes to learn" in answer.caveats[-1]
 
 
 def test_a_conditional_log_keeps_its_pace_and_says_that_the_rate_is_assumed(ask, log, fixed):
@@ -109,14 +151,16 @@ def test_counts_that_ignore_the_log_s_selections_give_no_lead(ask, record, world
     assert answer.sentence.endswith("as its counts do not follow its own selections.")
 
 
-def test_a_failing_ranker_costs_only_its_row(ask, fitted, fixed):
-    answer = ask(fitted, {"bad": fixed(1, 1), "good": fixed(0, 1)}, worlds=4)
+def test_a_failing_ranker_costs_only_its_row(ask, log, fixed):
+    rankers = {"bad": fixed(1, 1), "good": fixed(0, 1)}
+    answer = ask(log[log.market == 0], rankers, popularity=False, worlds=4)
     assert "repeats an item" in answer.failures["bad"]
     assert answer.summary.click_rate.isna().tolist() == [False, True, False]
     assert "'bad' failed in round 1" in str(answer)
 
 
-def test_one_seed_gives_one_answer(ask, fitted):
+def test_one_seed_gives_one_answer(ask, fit, log):
+    fitted = fit(log[log.market == 0])
     first, again, other = (ask(fitted, "popularity", worlds=4, seed=s).summary for s in (1, 1, 2))
     pd.testing.assert_frame_equal(first, again)
     assert first.click_rate[1] != other.click_rate[1]
@@ -130,10 +174,10 @@ def test_one_seed_gives_one_answer(ask, fitted):
     ),
 )
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-def test_any_small_log_gets_ordered_intervals(ask, slates, options):
+def test_any_small_log_gets_ordered_intervals(ask, rounds, options):
     rows = [
         (index, index % 2, place, *pair, 0.5)
-        for index, slate in enumerate([{0: True, 1: False}, *slates])
+        for index, slate in enumerate([{0: True, 1: False}, *rounds])
         for place, pair in enumerate(slate.items())
     ]
     names = ["round", "market", "position", "item", "selected", "propensity"]

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import popbias_gym
+from docs.tables import _platforms
 from popbias_gym.data.messages import DataWarning
 
 
@@ -91,6 +92,11 @@ def simulate():
 @pytest.fixture(scope="session")
 def simulate_clicks():
     return _simulate_clicks
+
+
+@pytest.fixture(scope="session")
+def platform():
+    return lambda seed=0, **kind: _platforms.simulate(_platforms.Platform(**kind), seed)
 
 
 @pytest.fixture(scope="session")

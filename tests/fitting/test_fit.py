@@ -241,3 +241,16 @@ def test_any_small_log_gives_a_usable_fit(fit_quietly, rounds, item_effects, cap
     assert not ((table.estimate < table.low) | (table.estimate > table.high)).any()
     assert np.isfinite(fitted.world.item_quality).all()
     assert fitted.held_out is None or np.isfinite(fitted.held_out).all()
+
+
+def test_a_text_feature_is_fitted_as_its_indicators(log, fit_quietly):
+    shelf = np.select([log.price < -1, log.price > 1], ["cheap", "dear"], "usual")
+    text = log.assign(shelf=shelf)
+    coded = log.assign(cheap=shelf == "cheap", dear=shelf == "dear")
+    one = fit_quietly(text, ["shelf"], popularity=False)
+    other = fit_quietly(coded, ["cheap", "dear"], popularity=False)
+    assert list(one.coefficients.index) == ["shelf=cheap", "shelf=dear"]
+    assert list(one.coefficients) == pytest.approx(list(other.coefficients))
+    assert one.loss(text.query("market == 1")) == pytest.approx(
+        other.loss(coded.query("market == 1"))
+    )

@@ -153,3 +153,11 @@ def test_a_world_fades_over_as_many_selections_as_its_log(fading_log, fit_quietl
     fitted = fit_quietly(thinned, [], popularity_half_life=25)
     assert fitted.popularity_half_life == 25
     assert fitted.world.popularity_half_life == pytest.approx(20, rel=0.01)
+
+
+def test_a_pause_in_the_log_does_not_shorten_the_half_life(fading_log, fit_quietly):
+    log = fading_log.query("market == 0")
+    minutes = log["round"] + 100_000 * (log["round"] >= 350)
+    timed = log.assign(time=pd.Timestamp("2024-01-01") + pd.to_timedelta(minutes, "min"))
+    world = fit_quietly(timed, [], popularity_half_life="25min").world
+    assert world.popularity_half_life == pytest.approx(25)
