@@ -46,6 +46,8 @@ from popbias_gym.reporting.intervals import Interval
 
 # By default, as many worlds as make up this many rounds, within these bounds.
 _ROUNDS, _FEWEST_WORLDS, _MOST_WORLDS = 800_000, 8, 40
+# Starting a ranker in a further market takes about as long as this many rounds.
+_ROUNDS_PER_START = 100
 MIN_WORLDS, MAX_WORLDS = 4, 10_000
 # The self-check needs about this many episodes of the logged ranker, or fewer of a long log.
 _REPLAYS = 16
@@ -71,7 +73,9 @@ class Comparison:
         self._log = self._fitted.timeline.log
         self._makers = {each.label: partial(fresh_ranker, each.make) for each in factories}
         self._sample = Stage(self._fitted.centre, self._fitted.offers, seed)
-        self._length = len(self._sample.rounds)
+        self._length = len(self._sample.rounds) + _ROUNDS_PER_START * (
+            len(self._sample.markets) - 1
+        )
         n_worlds = worlds or min(max(_ROUNDS // self._length, _FEWEST_WORLDS), _MOST_WORLDS)
         n_explanations = len(self._fitted.shares)
         # The explanation behind each world. Each needs enough worlds for an interval of its own.
@@ -113,11 +117,7 @@ class Comparison:
 
         faults = support.log_faults(self._fitted)
         common = [*check_caveats(check), *misplaced, *(caveat for _, caveat in faults)]
-        if len(self._fitted.shares) > 1:
-            common.append(
-                "The log cannot tell popularity from a season or items' own trends. The intervals "
-                "cover both explanations, and a winner must win under both."
-            )
+        common += support.log_caveats(self._fitted)
         clauses = [clause for clause, _ in faults] + [_MISFIT] * (
             is_wrong or bool(check.differs.any())
         )

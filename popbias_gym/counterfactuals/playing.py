@@ -148,11 +148,13 @@ def play(
         limit: Play only this many rounds, of the first market.
     """
     shown, rng = stage.new_rows(), ranker_rng(seed)
+    market, arguments = stage.open(0, shown, seed)
+    compiled = prefill(advance, later=[*arguments, market.slate])
     with global_seeds(seed):
         for index in range(1 if limit else len(stage.markets)):
             ranker = Imitation(stage.logged_slates(index)) if make is None else new_ranker(make)
             market, arguments = stage.open(index, shown, seed)
-            step = prefill(advance, *arguments, later=[market.slate])
+            step = partial(compiled, *arguments)
             _play_market(ranker, stage, stage.problem(index), market, step, rng, limit)
     return shown, ranker
 
@@ -207,7 +209,7 @@ def _context_reader(stage: Stage, problem: Problem, market: Market) -> Callable[
         optional["available"] = market.available
     if problem.popularity_half_life:
         optional["recent_selections"] = recent
-        optional["item_features"] = stage.world.users.mean_quality_features()
+        optional["item_features"] = stage.item_features
 
     def read(user: int) -> Context:
         for slot, source in copies:

@@ -118,6 +118,7 @@ class Stage:
         logged_rows: The logged row behind each of those.
         reweightings: Of the rounds, had another rate of selection been assumed; shape (K, rounds).
         world: The part of the truth that does not change, as an oracle is told it.
+        item_features: The average user's, shape (N, d_q).
         covered_count: The largest count that the log covers well.
     """
 
@@ -153,6 +154,8 @@ class Stage:
         self._effects = drawn.effects
         self._catalogues = [_catalogue(drawn, self.rounds[each]) for each in self.markets]
         self.world = drawn.world_without_tastes
+        self.item_features = self.world.users.mean_quality_features()
+        self._longest = max(sizes.max(), drawn.slate_size)
         self._n_users = len(log.user_ids) + bool((log.users < 0).any())
         is_limited = len(offers.turns) or not all(each[1].all() for each in self._catalogues)
         self._is_limited = bool(is_limited or sizes.min() < drawn.slate_size)
@@ -182,7 +185,7 @@ class Stage:
             items[name][own["id"]] = own[name]
         for name in ("count", "recent", "logged_count", "logged_recent"):
             items[name][own["id"]] = own["count"]
-        longest = max(self.rounds["size"].max(), self.world.slate_size)
+        longest = self._longest
         state = Market(
             self.rounds[self.markets[market]],
             items,

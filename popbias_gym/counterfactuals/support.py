@@ -15,6 +15,8 @@ _RELIANCE = 0.2
 _FEW_SELECTIONS = 5
 # An item is covered in a position if the log has it there this often.
 _FEW_SHOWINGS = 5
+# A user's tastes are only partly learned from fewer rounds than this.
+_FEW_VISITS = 10
 # Past this share of logged items in its slates, a ranker's results are not quite its own.
 MANY_REPLACED = 0.02
 
@@ -74,6 +76,25 @@ def ranker_caveats(label: str, outcomes: Sequence[Performance], fitted: FittedMo
         ),
     ]
     return [f"Ranker {label!r} {sentence}" for applies, sentence in caveats if applies]
+
+
+def log_caveats(fitted: FittedModel) -> list[str]:
+    """The caveats on every ranker's results that still allow a winner."""
+    log = fitted.timeline.log
+    visits = np.where(log.users < 0, 1, np.bincount(log.users + 1)[log.users + 1])
+    caveats = [
+        (
+            len(fitted.shares) > 1,
+            "The log cannot tell popularity from a season or items' own trends. The intervals "
+            "cover both explanations, and a winner must win under both.",
+        ),
+        (
+            fitted.model.design.targeting and np.median(visits) < _FEW_VISITS,
+            "The slates are personalised, and most users came too seldom for their tastes to be "
+            "learned in full. Other rankers' results are probably too high.",
+        ),
+    ]
+    return [sentence for applies, sentence in caveats if applies]
 
 
 def log_faults(fitted: FittedModel) -> list[tuple[str, str]]:

@@ -24,6 +24,8 @@ from popbias_gym.data.rounds_in_time import (
 from popbias_gym.data.table import Source, open_table
 
 _LARGEST_FEATURE = 1e100
+# A column is not the user if it differs within more than this share of the rounds.
+_MIXED_SHARE = 0.1
 
 _COLUMNS = (
     ColumnRole(
@@ -321,12 +323,17 @@ def _users(table: ParsedTable, rounds: IntArray) -> tuple[IntArray, list[str]]:
         return users, []
     codes, labels = table.ids["user"]
     known = np.flatnonzero(~np.isin(codes, anonymous_codes(codes, labels)))
-    by_row, user_ids = table.ids["user"].in_id_order(known)
-    users[rounds[known]] = by_row
-    if (users[rounds[known]] != by_row).any():
+    users[rounds[known]] = codes[known]
+    mixed = np.unique(rounds[known][users[rounds[known]] != codes[known]])
+    users[:] = -1
+    if len(mixed) > _MIXED_SHARE * len(users):
         origin = table.origins.pop("user")
         table.note(f"{origin} differs within rounds, so it was not taken as the user")
-        return np.full(len(users), -1), []
+        return users, []
+    if len(mixed):
+        table.note(f"the user differs within {counted(len(mixed), 'round')}, and is unknown there")
+    known = known[~np.isin(rounds[known], mixed)]
+    users[rounds[known]], user_ids = table.ids["user"].in_id_order(known)
     return users, user_ids
 
 

@@ -132,7 +132,8 @@ def judge(explanations: Explanations, estimate: Estimate) -> PopularityFinding:
         timeline, popular, timed.log_odds(rival.weights), rival.trends
     ).of_counts()
     size = np.quantile(popular.popularity(timeline), 0.9)
-    is_ruled_out = (apparent.observed + Z) * size < _NEGLIGIBLE * apparent.expected
+    # Item effects absorb early luck, which pulls the score down, so one below 0 counts as 0.
+    is_ruled_out = (max(apparent.observed, 0) + Z) * size < _NEGLIGIBLE * apparent.expected
     if is_ruled_out and not shows_popularity(estimate):
         return PopularityFinding(Ground.EXPLAINED, popular)
     return found

@@ -49,6 +49,9 @@ def _of_the_model(posterior: FitPosterior, model: Model, assumed: Assumed) -> _S
     log, design = posterior.timeline.log, model.design
     options, kind = design.options, design.choice.kind
     is_flat = not design.position_form and not kind.stops_at_selection
+    spread = (
+        "about what the logged ranker's favour implies" if design.targeting else "between items"
+    )
     share = "half" if round(assumed.rate, 2) == 0.5 else f"{assumed.rate:.0%}"
     return [
         (
@@ -68,7 +71,7 @@ def _of_the_model(posterior: FitPosterior, model: Model, assumed: Assumed) -> _S
         (
             options.item_effects,
             "Item effects are shrunk by empirical Bayes, with a standard deviation of "
-            f"{posterior.deviation:.2f} between items. They are taken as quality, and hidden "
+            f"{posterior.deviation:.2f} {spread}. They are taken as quality, and hidden "
             f"in {N_TRAITS} made-up features, from which a ranker can learn them faster than "
             "item by item.",
         ),

@@ -48,7 +48,9 @@ def test_a_fit_is_printed_saved_and_benchmarked(log, tmp_path, monkeypatch):
     page = (folder / "report.html").read_text("utf-8")
     assert "&lt;b&gt;$x^$" in page
     assert "<b>" not in page
-    assert page.count("data:image/png") == 2
+    assert result.stdout.startswith(expected.sentence)
+    assert page.index(html.escape(expected.sentence[:40])) < page.index("<figure>")
+    assert page.count("data:image/png") == 3
 
     ran = run(
         "benchmark",

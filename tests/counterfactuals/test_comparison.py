@@ -23,6 +23,12 @@ def test_no_slate_for_all_beats_a_personalised_ranker(ask, personalised):
     assert answer.sentence.startswith("The logged ranker had a higher click rate")
 
 
+def test_users_who_seldom_return_are_warned_of(ask, personalised):
+    log = personalised[0].log
+    split = log.assign(user=log.user * 100 + log["round"] // 250)
+    assert "came too seldom" in ask(split, Shuffled, popularity=False, worlds=4).caveats[0]
+
+
 def test_personalised_slates_without_ids_name_no_winner(ask, personalised):
     simulated, _ = personalised
     log = simulated.log.drop(columns="user")

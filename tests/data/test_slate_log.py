@@ -167,6 +167,13 @@ def test_a_doubtful_user_column_is_set_aside_and_said(columns, note):
     assert note in " ".join(log.reading)
 
 
+def test_a_slip_in_one_round_s_user_costs_only_that_round():
+    table = {"round": np.arange(40) // 2, "item": np.arange(40) % 2, "selected": [1, 0] * 20}
+    log = read_slate_log(pd.DataFrame(table).assign(user=["Al"] + ["al"] * 39))
+    assert (log.users.tolist(), log.user_ids) == ([-1] + [0] * 19, ["al"])
+    assert "differs within 1 round" in " ".join(log.reading)
+
+
 def test_text_features_are_categories_in_this_log_and_the_next():
     colours = ["red", "blue", "blue", "green", "blue", ""]
     log = read_slate_log(_visits(colour=colours, price=range(6)), ["colour", "price"])
