@@ -19,7 +19,7 @@ def skill_figure(boards: Sequence[Leaderboard]) -> Figure:
     """A panel for each track, with a row for each task."""
     heights = [len(board.tasks) + 1.5 for board in boards]
     figure = plot_style.NotebookFigure(figsize=(9.5, 0.55 * sum(heights)), layout="constrained")
-    panels = figure.subplots(len(boards), squeeze=False, height_ratios=heights).flat
+    panels = figure.subplots(len(boards), squeeze=False, sharex=True, height_ratios=heights).flat
     for axes, board in zip(map(plot_style.styled, panels), boards, strict=True):
         _draw_references(axes, board)
         _draw_rankers(axes, board)
@@ -28,9 +28,10 @@ def skill_figure(boards: Sequence[Leaderboard]) -> Figure:
         axes.set(ylim=(len(labels) - 0.5, -0.7), xlabel="Score: random has 0, the best oracle 1")
         axes.set_title(board.title, loc="left", fontsize=11)
         axes.grid(visible=False, axis="y")
+        axes.tick_params(labelbottom=True)
         for end in (0, 1):
             axes.axvline(end, color="#B9C0C8", linewidth=1, zorder=0.6)
-        axes.margins(x=0.07)
+        axes.margins(x=0.1)
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)
     return figure
 
