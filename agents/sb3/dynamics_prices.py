@@ -1,10 +1,12 @@
 """What a selection is worth later, through the extra observations and the available items.
 
 The whole platform's return is too noisy to show what one creator or one topic adds. So its value is
-learned as a sum over items, V(s) = Σ v(s, j), where v is the discounted reward that item j itself
-will earn (as in the hybrid reward architecture of van Seijen and others, 2017). The price of a
-selection is the change in V that follows it. Features and counts are held still in that change,
-as the next user is no consequence of it, and popularity has a price of its own.
+learned as a sum over items, V(s) = Σ v(s, j), as in the hybrid reward architecture of van Seijen
+and others (2017). Here v is item j's discounted share of the rewards: what its own selections earn
+beyond an ordinary item's, and an equal part of the rest.
+
+The price of a selection is the change in V that follows it. Features and counts are held still in
+that change, as the next user is no consequence of it, and popularity has a price of its own.
 """
 
 from collections.abc import Iterator
@@ -29,9 +31,12 @@ _LAYERS = {"pi": [32, 32], "vf": [32]}
 
 def new_buffer(env: VecEnv, device: torch.device) -> SuccessorBuffer:
     """One in which, where ids are shown, the next state is that user's next visit."""
-    spaces: Any = env.observation_space, env.action_space
-    follows = "user" in spaces[0].spaces
-    return SuccessorBuffer(_ROUNDS_KEPT, *spaces, device, env.num_envs, follow_users=follows)
+    observed: Any = env.observation_space
+    slates: Any = env.action_space
+    follows = "user" in observed.spaces
+    return SuccessorBuffer(
+        _ROUNDS_KEPT, observed, slates, device, env.num_envs, follow_users=follows
+    )
 
 
 class DynamicsPrices(nn.Module):
@@ -44,7 +49,8 @@ class DynamicsPrices(nn.Module):
         self.values.start_level()
         self.prices.start_level()
         # So that prices are exactly 0 until they are trained.
-        nn.init.zeros_(self.prices.scorer[-1].weight)
+        for weights in self.prices.scorer[-1].parameters():
+            nn.init.zeros_(weights)
 
     def forward(self, obs: Batch) -> Tensor:
         """The prices, shape (B, N)."""

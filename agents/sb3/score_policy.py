@@ -147,7 +147,8 @@ class ScorePolicy(SACPolicy):
         return ScoreActor(self)
 
     def make_critic(self, features_extractor: Any = None) -> Any:
-        return ScoreCritic(self, self.critic_kwargs["n_critics"])
+        n_critics: Any = self.critic_kwargs["n_critics"]
+        return ScoreCritic(self, n_critics)
 
     def set_training_mode(self, mode: bool) -> None:
         """No layer has modes, and visiting each would take a fifth of `predict`."""

@@ -195,8 +195,8 @@ class SlateQ(ReplayAgent):
         }
 
     def _after_gradient_step(self) -> None:
-        networks = self.policy.network, self.policy.target_network
-        polyak_update(*(network.parameters() for network in networks), self.tau)
+        policy = self.policy
+        polyak_update(policy.network.parameters(), policy.target_network.parameters(), self.tau)
 
     def _sample_action(
         self, learning_starts: int, action_noise: Any = None, n_envs: int = 1

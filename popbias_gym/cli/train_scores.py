@@ -26,7 +26,7 @@ class TrainingWorld:
     def __init__(self, keywords: dict[str, Any]) -> None:
         is_resampled = bool(keywords.get("resample_world"))
         fixed = {} if is_resampled or "world" in keywords else {"world_seed": 0}
-        self._keywords = fixed | keywords
+        self._keywords: dict[str, Any] = fixed | keywords
         self._condition = Condition(self._keywords, {}, [keywords.get("observe")])
         own = {name: value for name, value in self._keywords.items() if not is_argument(name)}
         self.env_keywords = own | ratings_defaults(own, [keywords.get("observe")])
