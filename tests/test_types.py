@@ -49,7 +49,10 @@ SLIPS = [
     "suite(tasks=['fatige'])",
     "fit('log.csv', popularty=False)",
     "fit('log.csv', l2='much')",
+    "fit('log.csv', choice='cascading')",
     "what_if('log.csv', worlds='many')",
+    "what_if('log.csv', item_trend=False)",
+    "what_if('log.csv', popularity_growth='sqrt')",
 ]
 CORRECT = [
     "print(popbias_gym.__version__, popbias_gym.Results, popbias_gym.RunLog)",

@@ -1,4 +1,4 @@
-"""`what_if` and inverse-propensity scoring against the truth, on simulated logs.
+"""`what_if` and the estimates from propensities against the truth, on simulated logs.
 
 The logs and the true click rates come from the loop below, and not from the env.
 """
@@ -7,6 +7,7 @@ The logs and the true click rates come from the loop below, and not from the env
 # ruff: noqa: NPY002
 
 import warnings
+from functools import partial
 from typing import NamedTuple
 
 import numba
@@ -17,9 +18,15 @@ import popbias_gym
 from docs.tables._shared import FIRST_SEED, number
 from popbias_gym.parallel.job_map import map_jobs
 
-N_ITEMS, N_ROUNDS, TRUE_EPISODES, WORLDS = 30, 4_000, 40, 16
+N_LOGS, N_ITEMS, N_ROUNDS, TRUE_EPISODES, WORLDS = 40, 30, 4_000, 40, 16
 RANK_BIAS = np.array([0, -0.25, -0.5])
 RANDOM, NOISY, LOCKED = "random", "noisy most popular", "most popular, 30% random"
+ESTIMATES = {
+    "Default": ["click_rate", "low", "high"],
+    "Steady": ["steady", "steady_low", "steady_high"],
+    "IPS": ["ips", "ips_low", "ips_high"],
+    "Doubly robust": ["dr", "dr_low", "dr_high"],
+}
 
 
 class Setting(NamedTuple):
@@ -36,15 +43,14 @@ class Setting(NamedTuple):
     half_life: float = np.inf
     competes: bool = True
     placement: float = 0.0
-    n_logs: int = 100
 
 
 SETTINGS = [
     *(Setting("Popularity lasts", logger) for logger in (RANDOM, NOISY)),
     *(Setting("Popularity fades", logger, half_life=500.0) for logger in (RANDOM, NOISY)),
-    Setting("Popularity fades", LOCKED, half_life=500.0, n_logs=20),
-    Setting("No popularity", RANDOM, increment=0.0, competes=False, n_logs=20),
-    Setting("Wrong model", RANDOM, increment=0.0, competes=False, placement=1.0, n_logs=20),
+    Setting("Popularity fades", LOCKED, half_life=500.0),
+    Setting("No popularity", RANDOM, increment=0.0, competes=False),
+    Setting("Wrong model", RANDOM, increment=0.0, competes=False, placement=1.0),
 ]
 
 
@@ -117,41 +123,52 @@ def trial(job: tuple[Setting, int]) -> dict[str, object]:
     best = np.argsort(-effects)[:3].copy()
     log_seed, *seeds = rng.integers(2**32, size=1 + TRUE_EPISODES)
     truth = np.mean([simulate(setting, appeal, best, each)[2].any(1) for each in seeds])
+    log, row = record(setting, appeal, log_seed), {}
+    ask = partial(popbias_gym.what_if, log, Fixed(best), seed=seed, progress=False)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", popbias_gym.DataWarning)
-        log = record(setting, appeal, log_seed)
-        answer = popbias_gym.what_if(log, Fixed(best), worlds=WORLDS, seed=seed, progress=False)
-    estimates = answer.summary.iloc[1][["click_rate", "low", "high", "ips", "ips_low", "ips_high"]]
+        answer = ask(worlds=WORLDS // 2)
+        if setting.increment:
+            steady = ask(worlds=WORLDS, time_effects=False, item_trends=False).summary.iloc[1]
+            row = dict(zip(ESTIMATES["Steady"], steady[ESTIMATES["Default"]], strict=True))
+    names = [name for key in ("Default", "IPS", "Doubly robust") for name in ESTIMATES[key]]
     return {
         **{"world": setting.world, "logger": setting.logger, "seed": seed, "truth": truth},
-        **estimates,
-        "check_failed": answer.check.differs.any(),
+        **answer.summary.iloc[1][names],
+        **row,
+        "is_refused": answer.sentence.endswith("fails to reproduce it."),
     }
 
 
-def measure(jobs: int) -> pd.DataFrame:
+def jobs_to_run() -> list[tuple[Setting, int]]:
     # The seeds before these helped to choose the priors.
-    trials = [(each, FIRST_SEED + 100 + index) for each in SETTINGS for index in range(each.n_logs)]
-    return pd.DataFrame(map_jobs(trial, trials, jobs=jobs, description="Logs"))
+    return [(each, FIRST_SEED + 100 + index) for each in SETTINGS for index in range(N_LOGS)]
+
+
+def measure(jobs: int) -> pd.DataFrame:
+    return pd.DataFrame(map_jobs(trial, jobs_to_run(), jobs=jobs, description="Logs"))
+
+
+def _cell(rows: pd.DataFrame, estimate: str, low: str, high: str) -> str:
+    """The mean error, and the share of intervals that hold the truth."""
+    if estimate not in rows or (rows := rows.dropna(subset=estimate)).empty:
+        return ""
+    error = number(100 * (rows[estimate] / rows.truth - 1).abs().mean(), 1)
+    return f"{error}% ({rows.truth.between(rows[low], rows[high]).mean():.0%})"
 
 
 def table(logs: pd.DataFrame) -> pd.DataFrame:
-    cells = {}
-    for key, rows in logs.groupby(["world", "logger"], sort=False):
-        cells[key] = {"Logs": len(rows)}
-        for name, columns in (
-            ("`what_if`", ["click_rate", "low", "high"]),
-            ("IPS", ["ips", "ips_low", "ips_high"]),
-        ):
-            estimate, low, high = (rows[column] for column in columns)
-            cells[key][f"{name} error"] = (
-                f"{number(100 * (estimate / rows.truth - 1).abs().mean(), 1)}%"
-            )
-            cells[key][f"{name} covers"] = f"{rows.truth.between(low, high).mean():.0%}"
+    cells = {
+        key: {name: _cell(rows, *columns) for name, columns in ESTIMATES.items()}
+        | {"Model rejected": f"{rows.is_refused.sum()} of {len(rows)} logs"}
+        for key, rows in logs.groupby(["world", "logger"], sort=False)
+    }
     return pd.DataFrame.from_dict(cells, orient="index").rename_axis(["World", "Logged by"])
 
 
 def headline(logs: pd.DataFrame) -> pd.DataFrame:
     """For the README."""
-    cells = table(logs).xs("random", level="Logged by")
-    return cells[["`what_if` error", "IPS error"]].rename_axis("Simulated log of random slates")
+    cells = table(logs).xs("random", level="Logged by")[["Default", "IPS"]]
+    errors = cells.map(lambda cell: cell.partition(" ")[0])
+    errors.columns = ["`what_if` error", "IPS error"]
+    return errors.rename_axis("Simulated log of random slates")

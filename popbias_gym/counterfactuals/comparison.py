@@ -27,7 +27,12 @@ from popbias_gym.counterfactuals.playing import (
     perform,
     perform_all,
 )
-from popbias_gym.counterfactuals.posterior_intervals import posterior_interval, spanning, widened
+from popbias_gym.counterfactuals.posterior_intervals import (
+    posterior_interval,
+    rebased,
+    spanning,
+    widened,
+)
 from popbias_gym.counterfactuals.propensity_scoring import (
     UNKNOWN,
     PropensityWeights,
@@ -283,14 +288,16 @@ class Comparison:
             ("click_rate", rate, 0.0, by_rate, (0, 1)),
             ("welfare", welfare, 0.0, by_welfare, (-np.inf, np.inf)),
             ("gini", gini, 0.0, by_gini, (0, 1)),
-            ("gain", rate - logged[0], errors[0], by_rate, (-1, 1)),
+            ("gain", rebased(rate, logged[0]), errors[0], by_rate, (0, 1)),
             ("welfare_gain", welfare - logged[1], errors[1], by_welfare, (-np.inf, np.inf)),
         ):
             parts = [
-                self._explained(own, index, error, shift, is_share=name == "click_rate")
+                self._explained(own, index, error, shift, is_share=name in ("click_rate", "gain"))
                 for index in range(len(self._fitted.shares))
             ]
             row[name] = Interval(*np.clip(spanning(parts, self._fitted.shares), *bounds))
+        # A gain is skewed as the rate behind it is, so its interval was made for that rate.
+        row["gain"] = Interval(*(np.array(row["gain"]) - logged[0].mean()))
         return row
 
     def _explained(

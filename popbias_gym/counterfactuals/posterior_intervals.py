@@ -20,7 +20,7 @@ def posterior_interval(
 
     Args:
         values: Shape (worlds, episodes). With one episode, it is taken to have no noise.
-        error: A further standard error, common to all worlds. Not for shares.
+        error: A further standard error, common to all worlds.
         is_share: Whether values lie in [0, 1]. The interval is then symmetric in log-odds.
     """
     mean = float(values.mean())
@@ -28,8 +28,15 @@ def posterior_interval(
         margin = math.hypot(_margin(values), Z * error)
         return Interval(mean, mean - margin, mean + margin)
     log_odds = special.logit(values.clip(1e-9, 1 - 1e-9))
-    low, high = special.expit(special.logit(mean) + _margin(log_odds) * np.array([-1, 1]))
+    margin = math.hypot(_margin(log_odds), Z * error / max(mean * (1 - mean), 1e-9))
+    low, high = special.expit(special.logit(mean) + margin * np.array([-1, 1]))
     return Interval(mean, float(low), float(high))
+
+
+def rebased(rates: FloatArray, baselines: FloatArray) -> FloatArray:
+    """Each rate as it would be if its baseline were the mean one, at the same odds ratio."""
+    own, theirs = (special.logit(each.clip(1e-9, 1 - 1e-9)) for each in (rates, baselines))
+    return special.expit(own - theirs + special.logit(baselines.mean().clip(1e-9, 1 - 1e-9)))
 
 
 def widened(interval: Interval, estimate: float, shift: float = 0.0) -> Interval:
