@@ -5,7 +5,7 @@ from popbias_gym.data.messages import counted
 from popbias_gym.fitting.fitted_model import FittedModel
 
 
-def answer_notes(fitted: FittedModel, stage: Stage, n_worlds: int) -> list[str]:
+def answer_notes(fitted: FittedModel, stage: Stage, n_worlds: int, episodes: int) -> list[str]:
     """`Answer.notes`. `stage` is that of the likeliest world."""
     log, offers, size = fitted.timeline.log, fitted.offers, stage.world.slate_size
     is_conditional = fitted.model.design.conditional
@@ -13,8 +13,8 @@ def answer_notes(fitted: FittedModel, stage: Stage, n_worlds: int) -> list[str]:
         (
             True,
             f"Each ranker played {counted(len(stage.rounds), 'round')} in each of {n_worlds} "
-            "worlds drawn from the posterior, and did so twice if it learns. Each round kept its "
-            "user, time and positions. The ranker was told nothing else of the log.",
+            f"worlds drawn from the posterior{', twice if it learns' * (episodes > 1)}. Each round "
+            "kept its user, time and positions. The ranker was told nothing else of the log.",
         ),
         (len(stage.markets) > 1, "A ranker starts afresh in each market."),
         (not compared_rounds(log).all(), "The markets without popularity are left out."),

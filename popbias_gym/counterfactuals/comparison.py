@@ -51,6 +51,8 @@ from popbias_gym.reporting.intervals import Interval
 
 # By default, as many worlds as make up this many rounds, within these bounds.
 _ROUNDS, _FEWEST_WORLDS, _MOST_WORLDS = 800_000, 8, 40
+# From this many rounds a learner plays each world once, and its luck widens its intervals.
+_LONG_LOG = 50_000
 # Starting a ranker in a further market takes about as long as this many rounds.
 _ROUNDS_PER_START = 100
 MIN_WORLDS, MAX_WORLDS = 4, 10_000
@@ -82,6 +84,7 @@ class Comparison:
             len(self._sample.markets) - 1
         )
         n_worlds = worlds or min(max(_ROUNDS // self._length, _FEWEST_WORLDS), _MOST_WORLDS)
+        self._episodes = EPISODES if self._length < _LONG_LOG else 1
         n_explanations = len(self._fitted.shares)
         # The explanation behind each world. Each needs enough worlds for an interval of its own.
         self._explanations = np.arange(max(n_worlds, MIN_WORLDS * n_explanations)) % n_explanations
@@ -138,13 +141,13 @@ class Comparison:
             *(f"Ranker {label!r} failed in {cause}" for label, cause in self._failures.items()),
             *(caveat for each in own.values() for caveat in each),
         ]
-        notes = answer_notes(self._fitted, self._sample, len(self._explanations))
+        notes = answer_notes(self._fitted, self._sample, len(self._explanations), self._episodes)
         return Answer(sentence, summary, caveats, check, notes, self._failures, self._fit, winner)
 
     def _workers(self, asked: int | None) -> tuple[int, dict[str, Maker]]:
         """How many processes to use, and the rankers' makers in the form that they need."""
         n_worlds = len(self._explanations)
-        rounds = n_worlds * EPISODES * self._length * len(self._makers)
+        rounds = n_worlds * self._episodes * self._length * len(self._makers)
         processes = min(asked or min(usable_cores(), rounds // _ROUNDS_PER_WORKER), n_worlds)
         if processes > 1:
             try:
@@ -162,7 +165,9 @@ class Comparison:
         n_worlds = len(self._explanations)
         replays = math.ceil(min(_REPLAYS, _ROUNDS / self._length) / n_worlds)
         players: dict[str, tuple[Maker | None, int]] = {LOGGED: (None, replays)}
-        players |= {x: (makers[x], EPISODES if does else 1) for x, does in self._learns.items()}
+        players |= {
+            x: (makers[x], self._episodes if does else 1) for x, does in self._learns.items()
+        }
         play, title = partial(perform_all, players), "Worlds" if progress else None
         by_world = map_jobs(play, self._stages(), jobs=processes, description=title, total=n_worlds)
         outcomes: dict[str, list[Performance]] = {label: [] for label in players}
