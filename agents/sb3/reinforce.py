@@ -46,7 +46,7 @@ class TopKReinforce(ReplayAgent):
         weight_cap: The most that π / β counts for.
         ent_coef: The weight of π's entropy, which keeps the policy exploring.
         learning_rate: A number or a schedule. By default it falls from 0.005 to 0.0005.
-        buffer_size: Rounds to remember. Fewer are, if their observations would exceed 1 GB.
+        buffer_size: Rounds to remember. Fewer are, if their observations would exceed 800 MB.
         options: `policy_kwargs`, `learning_starts`, `train_freq`, `gradient_steps`, `batch_size`,
             `seed`, `tensorboard_log`, `verbose` and `device`, as for SB3's DQN.
     """

@@ -13,12 +13,12 @@ from torch import Tensor
 from popbias_gym._checks import IntArray
 from popbias_gym.ranking.predictor import last_round
 
-_MAX_BYTES = 2**30
+_MAX_BYTES = 800 * 10**6
 _UNKNOWN = -1
 
 
 def rounds_that_fit(*stored: Any) -> int:
-    """How many rounds a buffer can hold in a gigabyte, if each has a value from these spaces."""
+    """How many rounds a buffer can hold in 800 MB, if each has a value from these spaces."""
     parts = [part for one in stored for part in getattr(one, "spaces", {"": one}).values()]
     return _MAX_BYTES // sum(math.prod(part.shape) * part.dtype.itemsize for part in parts)
 

@@ -133,7 +133,7 @@ class SlateQ(ReplayAgent):
             default 1 where it follows users, and otherwise 20.
         exploration: The share of training's slates that are random, after `learning_starts`.
         learning_rate: A number or a schedule. By default it falls from 0.01 to 0.0005.
-        buffer_size: Rounds to remember. Fewer are, if their observations would exceed 1 GB.
+        buffer_size: Rounds to remember. Fewer are, if their observations would exceed 800 MB.
         tau: How far the target network moves to the learned one in a gradient step.
         policy_kwargs: `net_arch`, `activation_fn` and `embedding_size`, as for `SlatePolicy`.
         options: `learning_starts`, `train_freq`, `gradient_steps`, `batch_size`, `seed`,

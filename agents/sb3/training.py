@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.callbacks import BaseCallback, ConvertCallback
+from stable_baselines3.common.callbacks import BaseCallback, CallbackList, ConvertCallback
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecMonitor
@@ -106,7 +106,10 @@ class Trainer:
                 callbacks.append(_Progress(stack.enter_context(bar)))
                 if folder:
                     stack.enter_context(folder.logging(model))
-                model.learn(total - done, callbacks, reset_num_timesteps=not done)
+                joined = CallbackList(callbacks)
+                model.learn(total - done, joined, reset_num_timesteps=not done)
+                # They hold the callback itself, and that cycle would keep the replay buffer alive.
+                joined.locals.clear()
             if folder:
                 folder.finish(model, total)
         return model

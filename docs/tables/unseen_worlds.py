@@ -1,4 +1,4 @@
-"""Rankers and trained agents, each playing one episode in worlds that it has never seen."""
+"""A trained agent and its rivals, each playing one episode in worlds that it has never seen."""
 
 import time
 from functools import partial
@@ -12,10 +12,9 @@ from docs.tables._shared import FIRST_SEED, mean_and_margin, paired_ratio
 from popbias_gym import benchmark
 
 AGENT = "SlatePlanner behind Beliefs"
-ORACLES = ("planner", "myopic", "quality")
 RANKERS = {
-    "trending": (*ORACLES, "planning-qp", "thompson", "dynamic-qp", "qp"),
-    "confounded": ("dynamic-qp", "qp"),
+    "trending": ("myopic", "planning-qp", "dynamic-qp"),
+    "confounded": ("dynamic-qp",),
 }
 SEEDS = {"trending": 40, "confounded": 20}
 
@@ -65,15 +64,10 @@ def table(runs: pd.DataFrame) -> pd.DataFrame:
     regret = by_scenario.loc["confounded"].pivot(index="seed", columns="ranker", values="regret")
     cells = {
         name if name == AGENT else f"`{name}`": {
-            "Sees": "truth" if name in ORACLES else "clicks",
+            "Sees": "truth" if name == "myopic" else "clicks",
             "`trending`: welfare ÷ `myopic`'s": paired_ratio(welfare[name], welfare["myopic"]),
             "`confounded`: regret": mean_and_margin(regret[name]) if name in regret else "",
         }
         for name in welfare.mean().sort_values(ascending=False).index
     }
     return pd.DataFrame.from_dict(cells, orient="index").rename_axis("Ranker")
-
-
-def headline(runs: pd.DataFrame) -> pd.DataFrame:
-    """For the README."""
-    return table(runs).loc[["`planner`", "`planning-qp`", AGENT, "`dynamic-qp`", "`qp`"]]

@@ -10,13 +10,14 @@ from matplotlib.figure import Figure
 from scipy.signal import lfilter
 
 from agents import MyopicRanker, PlannerRanker
-from docs.tables import planning
+from docs.tables import trained
 from docs.tables._pages import stored_rows
 from docs.tables._shared import FIRST_SEED
 from popbias_gym import make_world
 from popbias_gym.ranking.episode import run_episode
 from popbias_gym.reporting import plot_style
-from popbias_gym.reporting.intervals import mean_interval
+from popbias_gym.suites.protocol import STEPS
+from popbias_gym.worlds.tasks import TASKS
 
 FOLDER = Path(__file__).parents[1] / "images"
 
@@ -46,23 +47,29 @@ def one_episode() -> Figure:
 
 
 def learning_curves() -> Figure:
-    """Each agent's welfare in its training world, as a multiple of `myopic`'s."""
-    rows = planning.against_myopic(stored_rows("planning")).query("at_home")
-    figure, [axes] = plot_style.new_figure(size=(7.5, 3.6))
-    for name, colour in zip(planning.AGENTS, plot_style.PALETTE, strict=False):
-        own = rows[rows["ranker"] == name].pivot(index=["world", "seed"], columns="steps")["ratio"]
-        interval = mean_interval(own.to_numpy())
-        plot_style.draw_band(axes, own.columns, interval, colour, name, marker="o", markersize=4)
-    for name, style in (("planner", "--"), ("myopic", ":")):
-        level = rows.loc[rows["ranker"] == name, "ratio"].mean()
-        axes.axhline(level, color="black", linestyle=style, linewidth=1, label=f"{name} (oracle)")
-    axes.set(xscale="log", xlabel="Steps of training", ylabel="Welfare, as a multiple of myopic's")
-    axes.set_xticks(planning.PPO_STEPS, [f"{steps:,}" for steps in planning.PPO_STEPS])
-    axes.minorticks_off()
+    """Each agent's score as its training goes on, in each task of the trained track."""
+    rows = stored_rows("trained")
+    rows = rows[rows["seed"].isin(trained.CURVE_SEEDS)]
+    steps = [*trained.CHECKPOINTS, STEPS]
+    columns = [*(f"welfare_{each}" for each in trained.CHECKPOINTS), "welfare"]
+    figure, panels = plot_style.new_figure(len(trained.TASKS), size=(2.6, 3.0))
+    for axes, task in zip(panels, trained.TASKS, strict=True):
+        scale = trained.oracles(task).loc[list(trained.CURVE_SEEDS)].mean()
+        floor, span = scale["random"], scale.max() - scale["random"]
+        for name, colour, marker in zip(trained.AGENTS, plot_style.PALETTE, "osD^v", strict=False):
+            welfare = rows.loc[(rows["task"] == task) & (rows["ranker"] == name), columns].mean()
+            style = {"color": colour, "marker": marker, "markersize": 4}
+            axes.plot(steps, (welfare - floor) / span, label=name, **style)
+        level = (scale[TASKS[task].lacks_it] - floor) / span
+        axes.axhline(level, color="black", linestyle=":", label="The oracle without the skill")
+        axes.set(title=task, xscale="log", xlabel="Steps of training", ylim=(-0.15, 1.05))
+        axes.set_xticks(steps, [f"{each:,}" for each in steps])
+        axes.minorticks_off()
+    panels[0].set_ylabel("Score")
     plot_style.add_legend(figure)
     return figure
 
 
 if __name__ == "__main__":
-    for name, draw in (("planning-episode", one_episode), ("planning-curves", learning_curves)):
+    for name, draw in (("planning-episode", one_episode), ("learning-curves", learning_curves)):
         (FOLDER / f"{name}.png").write_bytes(plot_style.png_bytes(draw()))

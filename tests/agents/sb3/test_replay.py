@@ -62,8 +62,8 @@ def test_with_no_discount_even_an_episodes_last_round_counts():
     assert batch.returns.tolist() == pytest.approx(rewards, abs=1e-6)
 
 
-def test_a_buffer_holds_no_more_than_a_gigabyte_of_observations():
+def test_a_buffer_holds_no_more_than_800_mb_of_observations():
     wide = spaces.Dict({"features": spaces.Box(0, 1, (2**18,), np.float32)})
     slates = spaces.MultiDiscrete([5])
-    assert SuccessorBuffer(10**6, wide, slates, "cpu", follow_users=False).buffer_size == 1_024
-    assert rounds_that_fit(wide, wide, wide["features"]) == 341
+    assert SuccessorBuffer(10**6, wide, slates, "cpu", follow_users=False).buffer_size == 762
+    assert rounds_that_fit(wide, wide, wide["features"]) == 254

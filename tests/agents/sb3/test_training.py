@@ -1,4 +1,5 @@
 import shutil
+import weakref
 
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -40,6 +41,11 @@ def test_the_budget_is_kept_and_episodes_are_not_the_benchmarks():
     assert min(model.env.get_attr("np_random_seed")) >= 2**32
     with pytest.raises(ValueError, match="use at least 800"):
         trainers.ppo(TINY, 799, 0)
+
+
+def test_a_dropped_model_frees_its_replay_buffer_at_once():
+    buffer = weakref.ref(trainers.slateq(TINY, 64, 0).replay_buffer)
+    assert buffer() is None
 
 
 def test_episodes_are_cut_short_unless_a_horizon_is_given():
