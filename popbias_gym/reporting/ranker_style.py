@@ -34,7 +34,7 @@ RANKER_COLOURS = {label: colour for label, (colour, _) in _BUILT_IN.items()}
 _OTHER_COLOURS = ("#882255", "#999933", "#AA4499", "#44AA99", "#663300", "#EE6677", "#225555")
 
 # A marker is one of Matplotlib's shapes, and whether it is hollow.
-_SHAPES = "os^vDPX<>d*ph"
+_SHAPES = "os^vDPX<>d*phH8"
 _MARKERS = [(shape, is_hollow) for is_hollow in (True, False) for shape in _SHAPES]
 _CORRECTION_SHAPES = {"fpc": "o", "dscale": "^", "xquad": "s", "fairco": "D"}
 
@@ -51,7 +51,7 @@ class Style(NamedTuple):
 def ranker_styles(labels: Iterable[str]) -> dict[str, Style]:
     """A style for each ranker. It follows from the label, unless two labels want the same one.
 
-    Up to 26 rankers each have a marker of their own.
+    Up to 30 rankers each have a marker of their own.
     """
     parts = {label: _base_and_correction(label) for label in labels}
     own = [base for base, _ in parts.values() if base not in _BUILT_IN]

@@ -6,6 +6,7 @@ import pytest
 
 from popbias_gym import Ranker, Scorecard, suite
 from popbias_gym.benchmarking import workers
+from popbias_gym.suites import scorecard
 
 QUIET = {"tasks": ["trending"], "progress": False}
 pytestmark = pytest.mark.usefixtures("small_suite")
@@ -139,3 +140,18 @@ def test_a_folders_other_rankers_are_not_dropped_from_its_card(tmp_path):
     (tmp_path / "online" / "earlier").mkdir(parents=True)
     with pytest.raises(ValueError, match="earlier holds a ranker or trainer that this call lacks"):
         suite(Fixed, out=tmp_path)
+
+
+def test_a_model_that_was_trained_beforehand_is_marked():
+    class Trained(Fixed):
+        trained_on = "another world"
+
+    assert row(suite(Trained, **QUIET), "Trained", "mean")["marks"] == "pretrained"
+
+
+def test_a_lead_within_its_interval_is_not_called_clear():
+    stored = scorecard.stored_entries().query("track == 'online' and task == 'trending'")
+    best = stored.query("ranker == 'planning-qp'").assign(ranker="mine")
+    for gains, words in (([0.1, -0.1, 0.03], "not clearly apart from"), (0.1, "clearly ahead of")):
+        own = best.assign(welfare=best["welfare"] + gains).itertuples(index=False)
+        assert f"{words} planning-qp" in Scorecard({"online": ["trending"]}, list(own)).findings[0]

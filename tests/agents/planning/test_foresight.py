@@ -5,9 +5,11 @@ from functools import cache
 import numpy as np
 import pytest
 
+from agents import MyopicRanker, PlannerRanker
 from agents.planning.audience_prices import backward_induction
-from popbias_gym import benchmark
+from popbias_gym import benchmark, make_world
 from popbias_gym.dynamics import Creators, Retention
+from popbias_gym.ranking.episode import run_episode
 
 QUIET = {"seeds": 1, "progress": False}
 
@@ -70,3 +72,9 @@ def test_click_myopic_has_the_most_clicks_and_less_welfare():
     clicks, myopic = benchmark("click-myopic,myopic", **call).runs.itertuples()
     assert clicks.click_rate > myopic.click_rate
     assert clicks.welfare < myopic.welfare
+
+
+def test_in_the_last_period_it_pushes_no_creator():
+    world = make_world("ecosystem", horizon=300, popularity_cap=0)
+    planner, myopic = (run_episode(one(), world, 0) for one in (PlannerRanker, MyopicRanker))
+    assert planner.expected_utility == pytest.approx(myopic.expected_utility)
