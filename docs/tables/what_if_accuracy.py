@@ -164,11 +164,3 @@ def table(logs: pd.DataFrame) -> pd.DataFrame:
         for key, rows in logs.groupby(["world", "logger"], sort=False)
     }
     return pd.DataFrame.from_dict(cells, orient="index").rename_axis(["World", "Logged by"])
-
-
-def headline(logs: pd.DataFrame) -> pd.DataFrame:
-    """For the README."""
-    cells = table(logs).xs("random", level="Logged by")[["Default", "IPS"]]
-    errors = cells.map(lambda cell: cell.partition(" ")[0])
-    errors.columns = ["`what_if` error", "IPS error"]
-    return errors.rename_axis("Simulated log of random slates")
