@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from popbias_gym.reporting.intervals import mean_interval
@@ -41,7 +41,7 @@ def test_random_has_0_and_each_tasks_best_oracle_1():
     assert list(found) == ["mine", "near", "far", "random", "poor"]
 
 
-@settings(max_examples=15)
+@settings(max_examples=15, phases=[Phase.generate])  # Shrinking through pandas takes minutes.
 @given(st.floats(-30, 30), st.floats(-1, 30), st.booleans())
 def test_a_task_that_is_not_played_never_raises_the_mean(on_a, on_b, fails_once):
     played = scores(a=[on_a] * 2, b=[on_b] * 2)["mine"]
