@@ -16,7 +16,7 @@ def trained(keywords, gamma, steps):
 
 
 def test_the_price_of_a_selection_is_the_value_that_it_costs(sated):
-    model = trained(sated, 0.7 ** (1 / 3), 6_000)
+    model = trained(sated, 0.7 ** (1 / 3), 8_000)
     observation, _ = PopularityBiasEnv(**sated).reset(seed=0)
     observation["selection_counts"][:] = 8
     with torch.no_grad():
