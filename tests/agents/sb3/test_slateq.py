@@ -57,3 +57,11 @@ def test_the_next_state_is_the_users_own_wherever_ids_are_shown(make):
 def test_a_reward_for_the_whole_slate_is_warned_of(make):
     with pytest.warns(UserWarning, match="paid for the whole slate"):
         SlateQ(make(reward="expected_utility"))
+
+
+def test_exploration_is_the_share_of_trainings_slates_that_are_random():
+    envs = PopularityBiasVecEnv(400, n_items=20, n_features=1)
+    model = SlateQ(envs, exploration=0.25, learning_starts=0, buffer_size=400, seed=0)
+    model._last_obs = envs.reset()
+    explored, best = model._sample_action(0, n_envs=400)[0], model.predict(model._last_obs)[0]
+    assert (explored != best).any(1).mean() == pytest.approx(0.25, abs=0.07)
