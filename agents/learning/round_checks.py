@@ -11,7 +11,7 @@ from popbias_gym._checks import FeatureArray, FlagArray, IntArray
 from popbias_gym._limits import MAX_MAGNITUDE
 from popbias_gym._numba.kernel import KernelState, lean_kernel, prefill
 
-_INT64, _BOOL, _FLOAT32 = map(np.dtype, (np.int64, np.bool_, np.float32))
+_INT64, _BOOL, _FLOAT32 = np.dtype(np.int64), np.dtype(np.bool_), np.dtype(np.float32)
 
 
 class RoundChecks(KernelState):
