@@ -25,7 +25,6 @@ smartquotes_action = "D"
 default_role = "literal"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
-autodoc_preserve_defaults = True
 napoleon_use_ivar = True
 add_module_names = False
 toc_object_entries_show_parents = "hide"
