@@ -70,5 +70,7 @@ def _draw_rankers(axes: Axes, board: Leaderboard) -> None:
         axes.hlines(rows + shift, low, high, colour, linewidth=2, zorder=3)
         axes.plot(mean, rows + shift, _SHAPES[index % len(_SHAPES)], color=colour, label=label)
         for row in rows[np.isnan(mean)]:
-            text = axes.text(1, row + shift, "not played", color=colour, fontsize=8, ha="right")
+            text = axes.text(
+                1, row + shift + 0.3, "not played", color=colour, fontsize=8, ha="right"
+            )
             text.set(va="center", transform=axes.get_yaxis_transform())
