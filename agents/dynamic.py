@@ -203,8 +203,8 @@ def _keep_fillers_as_they_are(
             value = alone if alone > value else value
     soon = _FILLER_SELECTIONS * increment(psi[-1])
     for item in range(len(utility)):
-        is_filler = (utility[item] < value) & (to_gain[item] > soon)
-        disposition[item] -= to_gain[item] - soon if is_filler else 0.0
+        if utility[item] < value and to_gain[item] > soon:
+            disposition[item] -= to_gain[item] - soon
 
 
 @kernel

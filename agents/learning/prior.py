@@ -96,10 +96,8 @@ def _basis(means: FloatArray, variances: FloatArray) -> FloatArray:
 
 def _groups(expected: _Expectation, indices: np.ndarray, varying: FloatArray) -> list[ScaleGroup]:
     """The levels and the deviations of all blocks. `varying` is variance ÷ mean square."""
-    count, levels = (
-        len(varying),
-        ScaleGroup(indices[:, 0], expected.level_scale, expected.level_scale),
-    )
+    count = len(varying)
+    levels = ScaleGroup(indices[:, 0], expected.level_scale, expected.level_scale)
     if not count:
         return [levels]
     # Features far from 0 are expected to carry the level, and to deviate little.

@@ -28,8 +28,8 @@ RANKERS = (
 SCALE = [*itertools.product(("planner", "myopic", "random"), TASKS), ("click-myopic", "retention")]
 
 
-def online_entries(ranker: str, jobs: int, tasks: tuple[str, ...] = tuple(TASKS)) -> list[Entry]:
-    [factory], worlds = ranker_factories(ranker), conditions({"scenario": tasks}, {})
+def online_entries(ranker: str, jobs: int) -> list[Entry]:
+    [factory], worlds = ranker_factories(ranker), conditions({"scenario": list(TASKS)}, {})
     return OnlinePart(factory, worlds, None, jobs, None, progress=True).play(None)
 
 

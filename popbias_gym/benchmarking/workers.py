@@ -28,6 +28,12 @@ class _Code(NamedTuple):
     dynamics: Mapping[str, Callable[[], Any]]
 
 
+def check_jobs_with_scheduler(jobs: int | None, scheduler: str | None) -> None:
+    """Refuse local processes beside a cluster."""
+    if scheduler is not None and jobs not in (None, 1):
+        raise ValueError("jobs cannot take effect with a scheduler, whose workers do the runs")
+
+
 class Workers:
     """Plays runs of these rankers in these conditions, each by its label.
 
@@ -49,8 +55,7 @@ class Workers:
         self.factories, self._conditions = factories, conditions
         self._code = _Code(rankers, metrics, dynamics)
         self._jobs, self._scheduler = None if jobs is None else process_count(jobs), scheduler
-        if scheduler is not None and jobs not in (None, 1):
-            raise ValueError("jobs cannot take effect with a scheduler, whose workers do the runs")
+        check_jobs_with_scheduler(jobs, scheduler)
         self._is_compiled = threading.Event()
 
     def processes(self, keys: Sequence[Key]) -> int:

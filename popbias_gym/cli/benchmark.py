@@ -7,22 +7,18 @@ import typer
 
 from popbias_gym.cli import world_options as shared
 from popbias_gym.cli.console import plain_messages, say
-from popbias_gym.cli.options import Names, section, split_names
+from popbias_gym.cli.options import JOBS, RESULTS, TUNE, Names, section, split_names
 from popbias_gym.worlds.scenarios import SCENARIOS
-
-_DEFAULT_PARENT = Path("results")
 
 _SCENARIO = f"Any of {', '.join(SCENARIOS)}.  [default: paper,confounded]"
 _RANKERS = (
     "Names, NAME:ARGUMENT, file.py:Class or module:Class; LABEL= before one renames it.  "
     "[default: the built-in ones that suit the world]"
 )
-_TUNE = "First give each ranker so many trials of settings, on other seeds; needs the extra tuning."
 _SWEEP = (
     "Compare at each of these values of an env keyword, or of dynamics.ARGUMENT; may be repeated."
 )
 _HORIZON = "Rounds in a run.  [default: the world's own, usually 10000]"
-_JOBS = "Local processes; -1 for one on each core.  [default: the cores that the work can fill]"
 _OUT = (
     "Folder for the results; the same command resumes there.  "
     "[default: one under results/ for each distinct benchmark]"
@@ -38,7 +34,7 @@ def benchmark(
     rankers: Annotated[Names, _compare("A,B", _RANKERS)] = None,
     seeds: Annotated[int, _compare("N", "Runs of each ranker in each scenario.")] = 10,
     first_seed: Annotated[int, _compare("N", "The seed to count from.")] = 0,
-    tune: Annotated[int | None, _compare("N", _TUNE)] = None,
+    tune: Annotated[int | None, _compare("N", TUNE)] = None,
     tune_seeds: Annotated[int | None, _compare("N", "Runs in each trial.  [default: 2]")] = None,
     horizon: Annotated[int | None, _compare("N", _HORIZON)] = None,
     comparator: Annotated[
@@ -66,7 +62,7 @@ def benchmark(
     item_lifetime: shared.Lifetime = None,
     dynamics: shared.DynamicsName = None,
     settings: shared.Settings = None,
-    jobs: Annotated[int | None, _running("N", _JOBS)] = None,
+    jobs: Annotated[int | None, _running("N", JOBS)] = None,
     scheduler: Annotated[str | None, _running("ADDRESS", "A Dask scheduler.")] = None,
     out: Annotated[Path | None, _running("DIR", _OUT)] = None,
     verify: Annotated[bool, _running(None, _VERIFY)] = True,
@@ -96,7 +92,7 @@ def benchmark(
         for condition in plan.manifest.conditions.values():
             for sentence in condition.summary:
                 say(sentence)
-        folder = out or plan.own_folder(_DEFAULT_PARENT)
+        folder = out or plan.own_folder(RESULTS)
         results = plan.run(folder)
         print_summary(results, folder)
     if len(results.failures):

@@ -1,6 +1,7 @@
 """Options: their sections in `--help`, and reading those that hold lists."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from typer import Option
@@ -8,6 +9,11 @@ from typer.core import TyperCommand
 
 # A list may be given with commas, or by repeating its option.
 Names = list[str] | None
+
+# What several commands share: where their results go by default, and the help of two options.
+RESULTS = Path("results")
+TUNE = "First give each ranker so many trials of settings, on other seeds; needs the extra tuning."
+JOBS = "Local processes; -1 for one on each core.  [default: the cores that the work can fill]"
 
 
 class SectionedCommand(TyperCommand):

@@ -6,10 +6,8 @@ from typing import Annotated
 import typer
 
 from popbias_gym.cli.console import plain_messages, print_table, say
-from popbias_gym.cli.options import Names, section, split_names
+from popbias_gym.cli.options import JOBS, RESULTS, TUNE, Names, section, split_names
 from popbias_gym.worlds.tasks import TASKS
-
-_DEFAULT_PARENT = Path("results")
 
 _RANKERS = (
     "Rankers that start each episode knowing nothing: names, file.py:Class or module:Class; "
@@ -20,8 +18,6 @@ _TRAIN = (
     "(env_keywords, steps, seed)."
 )
 _TASKS = f"Any of {', '.join(TASKS)}.  [default: all; with --train, the last four]"
-_TUNE = "First give each ranker so many trials of settings, on other seeds; needs the extra tuning."
-_JOBS = "Local processes; -1 for one on each core.  [default: the cores that the work can fill]"
 _OUT = (
     "Folder for the results; the same command resumes there.  "
     "[default: one under results/ for each distinct suite]"
@@ -34,8 +30,8 @@ def suite(
     rankers: Annotated[Names, typer.Argument(metavar="[RANKER]...", help=_RANKERS)] = None,
     train: Annotated[Names, _score("A,B", _TRAIN)] = None,
     tasks: Annotated[Names, _score("A,B", _TASKS)] = None,
-    tune: Annotated[int | None, _score("N", _TUNE)] = None,
-    jobs: Annotated[int | None, _running("N", _JOBS)] = None,
+    tune: Annotated[int | None, _score("N", TUNE)] = None,
+    jobs: Annotated[int | None, _running("N", JOBS)] = None,
     scheduler: Annotated[str | None, _running("ADDRESS", "A Dask scheduler.")] = None,
     out: Annotated[Path | None, _running("DIR", _OUT)] = None,
 ) -> None:
@@ -46,7 +42,7 @@ def suite(
 
         rankers, train, tasks = (one and split_names(one) for one in (rankers, train, tasks))
         plan = SuitePlan(rankers or None, train, tasks, tune, jobs, scheduler, progress=True)
-        folder = out or plan.own_folder(_DEFAULT_PARENT)
+        folder = out or plan.own_folder(RESULTS)
         card = plan.run(folder)
         for board in card._boards:
             say(f"\n{board.caption}\n")

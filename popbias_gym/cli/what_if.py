@@ -7,14 +7,13 @@ import typer
 
 from popbias_gym.cli import fit_options as shared
 from popbias_gym.cli.console import plain_messages, print_table, say
-from popbias_gym.cli.options import Names, section, split_names
+from popbias_gym.cli.options import JOBS, Names, section, split_names
 
 _RANKERS = (
     "Names, NAME:ARGUMENT, file.py:Class or module:Class; LABEL= before one renames it.  "
     "[default: dynamic-qp,popularity,random]"
 )
 _WORLDS = "Worlds to draw from the posterior.  [default: 40, falling to 8 for a long log]"
-_JOBS = "Local processes; -1 for one on each core.  [default: the cores that the work can fill]"
 _OUT = "Folder for the results.  [default: results/what-if-NAME]"
 
 _compare, _running = section("What to compare"), section("Running")
@@ -41,7 +40,7 @@ def what_if(
     item_effects: shared.ItemEffects = True,
     position_bias: shared.PositionBias = "auto",
     l2: shared.L2 = 0.0,
-    jobs: Annotated[int | None, _running("N", _JOBS)] = None,
+    jobs: Annotated[int | None, _running("N", JOBS)] = None,
     out: Annotated[Path | None, _running("DIR", _OUT)] = None,
 ) -> None:
     """Say whether other rankers would have served a log's users better, and write report.html."""

@@ -61,5 +61,5 @@ def entry_table(entries: Iterable[Entry]) -> pd.DataFrame:
 def stored_entries() -> pd.DataFrame:
     """The entries that come with the package."""
     parts = (pd.read_csv(path) for path in (STORED_RANKERS, STORED_AGENTS))
-    rows = pd.concat([part[list(Entry._fields)] for part in parts if len(part)], ignore_index=True)
+    rows = pd.concat([part[list(Entry._fields)] for part in parts], ignore_index=True)
     return rows.astype({"mark": object, "note": object}).fillna({"mark": "", "note": ""})

@@ -9,6 +9,7 @@ from popbias_gym._files import PathLike, write_text
 from popbias_gym.benchmarking.conditions import conditions
 from popbias_gym.benchmarking.folder.file_names import REPORT, numbered
 from popbias_gym.benchmarking.ranker_factories import Rankers, ranker_factories
+from popbias_gym.benchmarking.workers import check_jobs_with_scheduler
 from popbias_gym.data.export import write_csv
 from popbias_gym.suites.online_track import OnlinePart
 from popbias_gym.suites.protocol import ONLINE, TRAINED, USUAL_TASKS
@@ -75,8 +76,7 @@ class SuitePlan:
     ) -> None:
         if tune is not None and rankers is None:
             raise ValueError("tune cannot take effect, as it tunes rankers and none are given")
-        if scheduler is not None and jobs not in (None, 1):
-            raise ValueError("jobs cannot take effect with a scheduler, whose workers do the runs")
+        check_jobs_with_scheduler(jobs, scheduler)
         given = {ONLINE: rankers is not None, TRAINED: trainers is not None}
         tracks = [track for track in given if given[track]] or list(given)
         chosen = None if tasks is None else _task_names(tasks)
