@@ -7,6 +7,7 @@ import numpy as np
 from popbias_gym.counterfactuals.playing import Performance
 from popbias_gym.data.messages import how_to_map, listed
 from popbias_gym.fitting.fitted_model import FittedModel
+from popbias_gym.fitting.tastes import visits_lacking
 from popbias_gym.fitting.world_assumptions import N_TRAITS
 
 # A ranker relies on something that takes this share of its showings.
@@ -15,8 +16,6 @@ _RELIANCE = 0.2
 _FEW_SELECTIONS = 5
 # An item is covered in a position if the log has it there this often.
 _FEW_SHOWINGS = 5
-# A user's tastes are only partly learned from fewer rounds than this.
-_FEW_VISITS = 10
 # Past this share of logged items in its slates, a ranker's results are not quite its own.
 MANY_REPLACED = 0.02
 
@@ -80,8 +79,6 @@ def ranker_caveats(label: str, outcomes: Sequence[Performance], fitted: FittedMo
 
 def log_caveats(fitted: FittedModel) -> list[str]:
     """The caveats on every ranker's results that still allow a winner."""
-    log = fitted.timeline.log
-    visits = np.where(log.users < 0, 1, np.bincount(log.users + 1)[log.users + 1])
     caveats = [
         (
             len(fitted.shares) > 1,
@@ -89,9 +86,10 @@ def log_caveats(fitted: FittedModel) -> list[str]:
             "cover both explanations, and a winner must win under both.",
         ),
         (
-            fitted.model.design.targeting and np.median(visits) < _FEW_VISITS,
+            fitted.model.design.targeting and visits_lacking(fitted.timeline.log) > 1,
             "The slates are personalised, and most users came too seldom for their tastes to be "
-            "learned in full. Other rankers' results are probably too high.",
+            "learned in full. Other rankers' estimates are probably too high, and their intervals "
+            "are widened to allow for that.",
         ),
     ]
     return [sentence for applies, sentence in caveats if applies]

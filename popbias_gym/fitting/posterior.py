@@ -20,7 +20,7 @@ from popbias_gym.fitting.popularity_posterior import PopularityPosterior
 from popbias_gym.fitting.popularity_search import Estimate, no_search, search
 from popbias_gym.fitting.prediction import Model
 from popbias_gym.fitting.solver import Solver
-from popbias_gym.fitting.tastes import TasteFactors
+from popbias_gym.fitting.tastes import TasteFactors, visits_lacking
 from popbias_gym.fitting.timeline import Timeline
 
 # If a smaller share of the rounds with a selection has several, they do not decide the model.
@@ -32,6 +32,7 @@ _MAX_TURNS = 3
 # than this. The best items lie only 2 τ up, but one that a log has starved was also unlucky.
 _GOOD, _MOST_ERRORS = 4.0, 2.0
 # Tastes for the items that a user was never shown are extrapolated, with about this relative error.
+# It grows as a standard error does where users come seldom.
 _TASTE_ERROR = 0.15
 
 
@@ -60,12 +61,8 @@ class FitPosterior:
         *,
         has_popularity: bool = True,
     ) -> None:
-        log, self.timeline, self._trends, self._tastes = (
-            timeline.log,
-            timeline,
-            model.trends,
-            tastes,
-        )
+        log, self.timeline = timeline.log, timeline
+        self._trends, self._tastes = model.trends, tastes
         self.share_with_several = log.n_with_several / log.has_selection.sum()
         self.drops_several = asked.choice is None and 0 < self.share_with_several < RARELY_SEVERAL
         if self.drops_several:
@@ -120,10 +117,9 @@ class FitPosterior:
         weights, design = solver.fit_design().linear + solver.noise(rng), self.design
         if design.targeting:
             # The level makes up for the change, so that logged slates keep their selections.
-            log, change = (
-                self.timeline.log,
-                rng.normal(0, _TASTE_ERROR) * weights[design.taste.start],
-            )
+            log = self.timeline.log
+            error = _TASTE_ERROR * visits_lacking(log) ** 0.5
+            change = rng.normal(0, error) * weights[design.taste.start]
             weights[design.taste.start] += change
             weights[design.level] -= (
                 change * design.targeting.of_rows(log)[0, log.is_selected].mean()

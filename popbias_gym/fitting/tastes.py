@@ -28,7 +28,7 @@ _PASSED_OVER = 30
 _PENALTIES = (1.0, 0.5, 0.25, 0.12, 0.06, 0.03)
 # Tastes must predict a held-out fifth of the rounds better, by this many standard errors.
 _HELD_OUT_SHARE, _EVIDENCE = 0.2, 3.0
-_FEWEST_ROUNDS = 100
+_FEWEST_ROUNDS, _ENOUGH_VISITS = 100, 10
 
 # From rounds, both sides' factors and any other weights, each round's log-likelihood. It adds
 # their sum's gradient to three more arrays.
@@ -131,6 +131,15 @@ def selected_tastes(log: SlateLog, log_odds: FloatArray, *, forced: bool) -> Tas
     variance = (special.expit(log_odds) * special.expit(-log_odds)).sum()
     found = _factorise(log, lambda *a: _click_likelihood(rows, *a), np.zeros(0), variance, forced)
     return TasteFactors.none(log) if found is None else _centred(found[0], log)
+
+
+def visits_lacking(log: SlateLog) -> float:
+    """How many times more often the median round's user must come for tastes to be learned in full.
+
+    It is 1 if they come often enough.
+    """
+    visits = np.where(log.users < 0, 1, np.bincount(log.users + 1)[log.users + 1])
+    return max(_ENOUGH_VISITS / float(np.median(visits)), 1.0)
 
 
 def _users_return(log: SlateLog) -> bool:
