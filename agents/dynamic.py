@@ -13,17 +13,14 @@ import numpy as np
 from agents.learning.base import LearningRanker
 from agents.learning.fisher_scoring import Outcomes
 from agents.learning.item_scoring import NO_COVARIANCE
-from agents.learning.linear_model import Inputs, increment
+from agents.learning.linear_model import Inputs
 from agents.learning.prior import fit_prior
 from popbias_gym import Context, Problem, _checks
 from popbias_gym._checks import FloatArray, IntArray
-from popbias_gym._numba.kernel import kernel, lean_kernel
-from popbias_gym.model.slates import best_available
+from popbias_gym._numba.kernel import kernel
 
 # More smoothing lowers the mean popularity so much that the fit raises the ceilings to make up.
 _LARGEST_SMOOTHING = 0.5
-# An item that only fills a slate is judged as it will be after this many more selections.
-_FILLER_SELECTIONS = 3
 # Optimism about an item below its ceiling grows as √log(rounds), as upper confidence bounds do,
 # on this scale of rounds. A saturated item has been shown often, and needs less.
 _OPTIMISM_ROUNDS, _SATURATED_OPTIMISM = 300, 0.6
@@ -51,7 +48,10 @@ class _DynamicRanker(LearningRanker):
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         super().reset(problem, rng)
         self._prior_scales = np.zeros(self._estimator.n_blocks * (self._width + 2))
-        self._warned = False
+        self._knows_identifiability = False
+        # Under position-based choice items do not compete, so any of use adds to a slate.
+        model = self._choice_model
+        self._offset_alone = -math.inf if model.selects_several else model.offsets.item(0)
         # A ranker read from a file of format 1 finishes its episode by the rule that it began
         # with: every item at its ceiling, and an optimism that does not grow.
         self._as_in_format_1 = np.array(False)
@@ -85,21 +85,14 @@ class _DynamicRanker(LearningRanker):
 
     def _choose(self, context: Context) -> IntArray:
         """The best slate by the scores, with each item as popular as it is expected to get."""
-        estimator, scores = self._estimator, self._scores
-        utility, disposition, to_gain = scores.utility, scores.disposition, scores.to_gain
         if self.problem.popularity_half_life:
-            utility -= self.problem.popularity_utility * to_gain
-            disposition -= to_gain
+            self._scores.lower_to_present()
         elif not (self._form or self._as_in_format_1):
-            # Under position-based choice items do not compete, so any of use adds to a slate.
-            offset = -math.inf if self._choice_model.selects_several else estimator.offsets.item(0)
-            _keep_fillers_as_they_are(utility, disposition, to_gain, estimator.mean, offset)
-        available = self._checked.available(context)
-        return best_available(self._choice_model, utility, disposition, available)
+            self._scores.lower_fillers(self._estimator.mean, self._offset_alone)
+        return self._search.best(self._checked.available(context))
 
     def _update(self, inputs: Inputs, slate: IntArray, outcomes: Outcomes) -> None:
-        self._estimator.observe(inputs, slate, outcomes)
-        if self._estimator.refit_due:
+        if self._estimator.observe(inputs, slate, outcomes):
             self._refit()
 
     def _refit(self) -> None:
@@ -108,8 +101,10 @@ class _DynamicRanker(LearningRanker):
         least = self.problem.min_increment
         self._estimator.refit(floor=math.log(least) if least else None)
         self._set_smoothing()
-        if not self._warned and self.identifiable is False:
-            self._warned = True
+        if self._knows_identifiability:
+            return
+        self._knows_identifiability = (identifiable := self.identifiable) is not None
+        if identifiable is False:
             warnings.warn(
                 "this world is not identifiable: its popularity features can mimic its quality "
                 "features, so only selections before an item saturates tell the two apart, and "
@@ -155,12 +150,12 @@ class DynamicQPRanker(_DynamicRanker):
 
     def rank(self, context: Context) -> IntArray:
         inputs, estimator = self._read_for_ranking(context), self._estimator
-        rising = math.sqrt(math.log(1.25 + self._round / _OPTIMISM_ROUNDS))
+        rising = saturated = self.exploration
         # With no popularity every item counts as saturated, however seldom it has been shown.
-        constant = self._as_in_format_1 or not self.problem.popularity_cap
-        factors = (1.0, 1.0) if constant else (rising, _SATURATED_OPTIMISM)
-        optimism = self.exploration * factors[0], self.exploration * factors[1]
-        self._scores.fill(*inputs, estimator.mean, estimator.covariance, *optimism)
+        if self.problem.popularity_cap and not self._as_in_format_1:
+            rising *= math.sqrt(math.log(1.25 + self._round / _OPTIMISM_ROUNDS))
+            saturated *= _SATURATED_OPTIMISM
+        self._scores.fill(inputs, estimator.mean, estimator.covariance, rising, saturated)
         return self._choose(context)
 
 
@@ -178,33 +173,8 @@ class ThompsonRanker(_DynamicRanker):
         inputs, estimator = self._read_for_ranking(context), self._estimator
         psi = self.rng.standard_normal(len(estimator.mean))
         _shape_noise(estimator.mean, estimator.covariance, self.exploration, psi)
-        self._scores.fill(*inputs, psi, NO_COVARIANCE, 0.0, 0.0)
+        self._scores.fill(inputs, psi, NO_COVARIANCE, 0.0, 0.0)
         return self._choose(context)
-
-
-@lean_kernel
-def _keep_fillers_as_they_are(
-    utility: FloatArray,
-    disposition: FloatArray,
-    to_gain: FloatArray,
-    psi: FloatArray,
-    offset: float,
-) -> None:
-    """Lower the dispositions of the items that would only fill a slate.
-
-    An item that adds to a slate's value will be shown until it saturates, so it is judged at its
-    ceiling. Any other is there to draw few selections from the best, and is judged as it will be a
-    few selections on. A slate's value is taken as that of the best item alone, at this `offset`.
-    """
-    value = 0.0
-    for item in range(len(utility)):
-        if utility[item] > value:
-            alone = utility[item] / (1 + math.exp(-disposition[item] - offset))
-            value = alone if alone > value else value
-    soon = _FILLER_SELECTIONS * increment(psi[-1])
-    for item in range(len(utility)):
-        if utility[item] < value and to_gain[item] > soon:
-            disposition[item] -= to_gain[item] - soon
 
 
 @kernel

@@ -17,7 +17,7 @@ from agents.learning.linear_model import Inputs
 from agents.learning.penalty import choose_penalties
 from agents.learning.projection import NormBalls
 from agents.learning.saturation import SaturationFilter, selections_to_saturate
-from agents.learning.slate_search import check_search_size, optimistic_slate
+from agents.learning.slate_search import check_search_size
 from popbias_gym import Context, Problem, _checks
 from popbias_gym._checks import FloatArray, IntArray
 
@@ -64,12 +64,14 @@ class QPRanker(LearningRanker):
     def rank(self, context: Context) -> IntArray:
         """Lines 4 to 7: show the slate whose estimated value + bonus is highest."""
         inputs = self._read_for_ranking(context)  # Line 4
-        model, available = self._choice_model, self._checked.available(context)
+        available = self._checked.available(context)
         psi = self._estimator.mean  # Line 5, which `_update` keeps solved
         psi = self._balls.project(psi, self._estimator.covariance, self._design.matrix)  # Line 6
-        utility, disposition = self._score(inputs, psi)
+        # Line 7. The pass that scores each item under ψ works out its xᵀV⁻¹x too.
+        by_item = self.exploration and len(self._form) < 2
+        self._scores.fill(inputs, psi, self._design.inverse if by_item else NO_COVARIANCE, 0.0, 0.0)
         factor, terms = self._squared_bonus(inputs)
-        return optimistic_slate(model, utility, disposition, available, factor, terms)  # Line 7
+        return self._search.optimistic(available, factor, terms)
 
     def _update(self, inputs: Inputs, slate: IntArray, outcomes: Outcomes) -> None:
         """Lines 9 to 11: learn from the round if its items have saturated."""
@@ -77,9 +79,9 @@ class QPRanker(LearningRanker):
         if not estimator.n_rounds and self._round.bit_count() == 1:
             self._fit_prior()  # λ follows the features' units, which each user tells more of.
         if self._saturated.keep(inputs.counts, slate, outcomes, design.weights):  # Line 9
-            estimator.observe(inputs, slate, outcomes)  # Line 10
+            refit_due = estimator.observe(inputs, slate, outcomes)  # Line 10
             design.add(estimator.work)  # Line 11
-            if estimator.refit_due:
+            if refit_due:
                 self._fit_prior()
                 estimator.refit()
 
@@ -100,12 +102,6 @@ class QPRanker(LearningRanker):
         """τ_min."""
         certain = math.ceil(selections_to_saturate(self.problem) - 1e-9)
         return certain if self.saturation is None else self.saturation
-
-    def _score(self, inputs: Inputs, psi: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Each item's utility and disposition under ψ. The same pass works out its xᵀV⁻¹x."""
-        scores, by_item = self._scores, self.exploration and len(self._form) < 2
-        scores.fill(*inputs, psi, self._design.inverse if by_item else NO_COVARIANCE, 0.0, 0.0)
-        return scores.utility, scores.disposition
 
     def _squared_bonus(self, inputs: Inputs) -> tuple[float, FloatArray]:
         """ε² as a factor, and xᵀV⁻¹x for each item, or each pair if parameters act on the slate."""

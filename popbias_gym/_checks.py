@@ -17,7 +17,8 @@ FeatureArray = NDArray[np.float32]
 IntArray = NDArray[np.int64]
 FlagArray = NDArray[np.bool_]
 
-_INT64 = np.dtype(np.int64)
+# For the check in every round, as Python is slow to look up NumPy's attributes.
+_ARRAY, _INT64 = np.ndarray, np.dtype(np.int64)
 
 
 def whole_number(name: str, value: Any, low: int, high: int) -> int:
@@ -121,7 +122,7 @@ def slate_fits(slate_size: int, n_items: int) -> None:
 def item_ids(name: str, value: Any, shape: tuple[int, ...], n_items: int) -> IntArray:
     """Return a fresh int64 copy of a slate, or of a batch of slates, with every id in range."""
     # What a sampled action or a ranker gives; it is checked in every round, so it goes first.
-    if type(value) is np.ndarray and value.dtype == _INT64 and value.shape == shape:
+    if type(value) is _ARRAY and value.dtype == _INT64 and value.shape == shape:
         # Without their signs, negative ids are too large.
         items = value.tolist() if len(shape) == 1 else [value.item(value.view(np.uint64).argmax())]
         for item in items:

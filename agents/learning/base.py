@@ -15,8 +15,9 @@ from agents.learning.estimator import Estimator
 from agents.learning.feature_moments import FeatureMoments
 from agents.learning.fisher_scoring import LEFT_OUT, NOT_SELECTED, SELECTED, Outcomes
 from agents.learning.item_scoring import ItemScores
-from agents.learning.linear_model import Inputs
+from agents.learning.linear_model import Inputs, new_inputs
 from agents.learning.round_checks import RoundChecks
+from agents.learning.slate_search import SlateSearch
 from popbias_gym import Context, Problem, Ranker, _checks
 from popbias_gym._checks import FeatureArray, FlagArray, FloatArray, IntArray
 from popbias_gym._files import PathLike
@@ -84,9 +85,15 @@ class LearningRanker(Ranker):
         )
         self._features = FeatureMoments(*sizes)
         self._choice_model = self.problem.choice_model
+        self._search = SlateSearch(self._choice_model, self._scores)
         self._estimator = Estimator(
             math.prod(form), n_quality, width, self._follows_growth, self._choice_model
         )
+        self._reads_context_as_it_is = self._uses_popularity and not (
+            problem.skill_selections or (self._follows_growth and problem.popularity_half_life)
+        )
+        # A subclass that defines its own `update` expects to hear of every round.
+        self._has_own_update = getattr(self.update, "__func__", None) is not LearningRanker.update
         self._open: _OpenRound | None = None
         self._ranked = None
         self._round = 0
@@ -107,40 +114,37 @@ class LearningRanker(Ranker):
                 self._open.outcomes[shown.index(selection)] = SELECTED
                 return
             outcomes[shown.index(selection)] = SELECTED
-        self._add_round(context, slate, outcomes, inputs, not self._choice_model.selects_several)
+        slate, outcomes = self._checked.padded(slate, outcomes)
+        if self._choice_model.selects_several:
+            self._begin_round(context)
+            rows = Inputs(*(array[slate] for array in inputs))
+            self._open = _OpenRound(context, shown, rows, outcomes)
+        else:
+            self._add_round(context, inputs, slate, outcomes)
 
     def update_round(self, context: Context, slate: IntArray, selected: FlagArray) -> None:
-        inputs, (shown, outcomes) = self._read_again(context), self._checked.round(slate, selected)
-        if getattr(self.update, "__func__", None) is not LearningRanker.update:
-            # A subclass that defines its own `update` expects to hear of every round.
-            super().update_round(context, shown.copy(), outcomes == SELECTED)
+        inputs, (slate, outcomes) = self._read_again(context), self._checked.round(slate, selected)
+        if self._has_own_update:
+            shown = outcomes != LEFT_OUT
+            super().update_round(context, slate[shown], outcomes[shown] == SELECTED)
         else:
-            self._add_round(context, shown, outcomes, inputs)
+            self._add_round(context, inputs, slate, outcomes)
 
     def _add_round(
-        self,
-        context: Context,
-        slate: IntArray,
-        outcomes: Outcomes,
-        inputs: Inputs,
-        whole: bool = True,
+        self, context: Context, inputs: Inputs, slate: IntArray, outcomes: Outcomes
     ) -> None:
-        """Learn from a checked round if it is `whole`, and otherwise hold it open."""
-        if self._open:
-            self._close_round()
-        sample = self._features.wants(self._round)
-        if sample or not self._features.complete:
-            self._count_user(context, sample)
-        shown, spare = slate, self.problem.slate_size - len(slate)
-        if spare:
-            slate = np.pad(slate, (0, spare))
-            outcomes = np.pad(outcomes, (0, spare), constant_values=LEFT_OUT)
-        if whole:
-            self._update(inputs, slate, outcomes)
-            self._round += 1
-        else:
-            rows = Inputs(*(array[slate] for array in inputs))
-            self._open = _OpenRound(context, shown.tolist(), rows, outcomes)
+        """Learn from a whole round that has been checked."""
+        if self._open or self._round >= self._features.next_look:
+            self._begin_round(context)
+        self._update(inputs, slate, outcomes)
+        self._round += 1
+
+    def _begin_round(self, context: Context) -> None:
+        """Close the last round, and count this one's user if the features' moments call for it."""
+        self._close_round()
+        if self._round >= self._features.next_look:
+            self._count_user(context, self._features.wants(self._round))
+            self._features.schedule(self._round)
 
     def _close_round(self) -> None:
         if self._open:
@@ -237,8 +241,12 @@ class LearningRanker(Ranker):
 
     def _read(self, context: Context, full_skill: bool = False) -> Inputs:
         """Check the context, and return the features that this ranker's model uses."""
-        self._require_problem()
-        quality, popularity, counts = self._checked.arrays(context)
+        if not self._underway:
+            self._require_problem()
+        inputs = self._checked.arrays(context)
+        if self._reads_context_as_it_is:
+            return inputs
+        quality, popularity, counts = inputs
         if self.problem.skill_selections:
             # Skill is one more quality feature, whose weight is the unknown gain.
             skill = np.minimum(counts / np.float32(self.problem.skill_selections), 1)
@@ -247,7 +255,7 @@ class LearningRanker(Ranker):
             popularity = self._no_features
         if self._follows_growth and self.problem.popularity_half_life:
             counts = self._checked.recent_selections(context)
-        return tuple.__new__(Inputs, (quality, popularity, counts))  # Thrice as quick as a call.
+        return new_inputs((quality, popularity, counts))
 
     def _read_for_ranking(self, context: Context) -> Inputs:
         """`_read`. It also rescales the prior, until every feature's scale is known."""

@@ -19,6 +19,7 @@ _LOG_GRID = np.arange(-7, 4.1, 0.4)
 _LOG_SCALE, _DEGREES_OF_FREEDOM = 0.4, 3
 _OUTLIER_LOG_SD = 0.6
 _GRID, _SLAB = np.exp(_LOG_GRID), np.exp(-((_LOG_GRID / _OUTLIER_LOG_SD) ** 2) / 2)
+_SLAB /= _SLAB.sum()
 # A sweep goes only part of the way. Correlated coefficients would otherwise take turns to explain
 # the data. Few sweeps suffice, since each refit starts from the last one's scales.
 _SWEEPS, _DAMPING = 2, 0.7
@@ -28,7 +29,7 @@ class ScaleGroup(NamedTuple):
     """Coefficients that are alike beforehand.
 
     Attributes:
-        members: Their indices.
+        members: Their indices; at least one.
         typical: The median of their common scale.
         large: The median scale of an outlier.
         outlier_chance: The chance that a member is an outlier.
@@ -48,37 +49,38 @@ def learn_scales(
     As in expectation propagation, each coefficient in turn is judged by its cavity: what the data
     say of it under the present priors of all the others. Those in no group keep their scales.
     """
-    scales = scales.copy()
+    scales, members = scales.copy(), np.concatenate([group.members for group in groups])
     for _ in range(_SWEEPS):
-        covariance = inverse(np.eye(len(scales)) + information * np.outer(scales, scales))
-        shrinkage = np.clip(covariance.diagonal(), 1e-15, 1)
+        covariance = inverse(np.eye(len(scales)) + information * (scales[:, None] * scales))
+        shrinkage = covariance.diagonal().clip(1e-15, 1)
         precision = (1 / shrinkage - 1) / scales**2
         linear = covariance @ (scales * shift) / (scales * shrinkage)
-        for group in groups:
-            members = group.members
-            matched = matched_scales(precision[members], linear[members], group)
-            scales[members] *= (matched / scales[members]) ** _DAMPING
+        matched = matched_scales(precision[members], linear[members], *groups)
+        scales[members] *= (matched / scales[members]) ** _DAMPING
     return scales
 
 
-def matched_scales(precision: FloatArray, linear: FloatArray, group: ScaleGroup) -> FloatArray:
-    """The normal priors' scales that give the same posterior means as the group's mixture.
+def matched_scales(precision: FloatArray, linear: FloatArray, *groups: ScaleGroup) -> FloatArray:
+    """The normal priors' scales that give the same posterior means as the groups' mixtures.
 
     Args:
-        precision: With `linear`, each member's own log-likelihood: linear·z − precision·z² / 2.
+        precision: With `linear`, the log-likelihood of each member of each group in turn:
+            linear·z − precision·z² / 2.
     """
-    variances = (group.large * _GRID) ** 2
-    shrinkage = 1 / (1 + np.outer(precision, variances))
+    sizes = np.array([len(group.members) for group in groups])
+    typical, large, chance = np.array([group[1:] for group in groups]).repeat(sizes, 0).T[..., None]
+    variances = (large * _GRID) ** 2
+    shrinkage = 1 / (1 + precision[:, None] * variances)
     log_evidence = (linear[:, None] ** 2 * variances * shrinkage + np.log(shrinkage)) / 2
     evidence = np.exp(log_evidence - log_evidence.max(1, keepdims=True)) + 1e-200
     # By member and scale: as an outlier of that scale, and in a group of that scale.
-    as_outlier = evidence * (group.outlier_chance * _SLAB / _SLAB.sum())
-    as_usual = evidence * (1 - group.outlier_chance)
+    as_outlier, as_usual = evidence * chance * _SLAB, evidence * (1 - chance)
     either = as_usual + as_outlier.sum(1, keepdims=True)
 
-    distance = (_LOG_GRID - np.log(group.typical / group.large)) / _LOG_SCALE
+    distance = (_LOG_GRID - np.log(typical / large)) / _LOG_SCALE
     log_prior = -(_DEGREES_OF_FREEDOM + 1) / 2 * np.log1p(distance**2 / _DEGREES_OF_FREEDOM)
-    log_common = log_prior + np.log(either).sum(0)
-    share = np.exp(log_common - log_common.max()) / either
+    by_group = np.add.reduceat(np.log(either), sizes.cumsum() - sizes)
+    log_common = log_prior + by_group.repeat(sizes, 0)
+    share = np.exp(log_common - log_common.max(1, keepdims=True)) / either
     chances = (as_usual * share + as_outlier * share.sum(1, keepdims=True)) * shrinkage
-    return np.sqrt(chances @ variances / chances.sum(1))
+    return np.sqrt((chances * variances).sum(1) / chances.sum(1))

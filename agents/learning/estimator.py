@@ -75,7 +75,7 @@ class Estimator(KernelState):
     def _bind(self) -> None:
         model = self.n_blocks, self.smoothing, self.offsets, self.click_model
         history = self.shown, self.counts, self.outcomes
-        later = *history, self.mean, self.covariance, 0, *NO_INPUTS, np.arange(0), self.outcomes[0]
+        later = *history, self.mean, self.covariance, 0, NO_INPUTS, np.arange(0), self.outcomes[0]
         self._newton_step = prefill(newton_step, *model, self._terms, self.work, later=later)
 
     @property
@@ -83,17 +83,12 @@ class Estimator(KernelState):
         """The rounds in the history."""
         return min(self.n_rounds, self.capacity)
 
-    @property
-    def refit_due(self) -> bool:
-        """Whether the data have grown enough since the last `refit`."""
-        return self.n_rounds >= self.next_refit
-
     def likelihood(self) -> tuple[FloatArray, FloatArray]:
         """The log-likelihood to second order, as H and h in h·ψ − ψᵀHψ/2."""
         information = inverse(self.covariance) - self.prior_precision
         # Where the data say nothing, the difference is rounding error in the prior's units.
         informed = information.diagonal() > 1e-9 * self.prior_precision.diagonal()
-        information *= np.outer(informed, informed)
+        information *= informed[:, None] & informed
         gradient = informed * (self.prior_precision @ (self.mean - self.prior_mean))
         return information, information @ self.mean + gradient
 
@@ -111,14 +106,17 @@ class Estimator(KernelState):
         self.covariance = inverse(information + precision)
         self.mean = mean + self.covariance @ (shift - information @ mean)
 
-    def observe(self, inputs: Inputs, slate: IntArray, outcomes: Outcomes) -> None:
-        """Learn from a checked round."""
+    def observe(self, inputs: Inputs, slate: IntArray, outcomes: Outcomes) -> bool:
+        """Learn from a checked round, and say whether the data have grown enough for a `refit`."""
         row = self.n_rounds if self.n_rounds < self.capacity else self.capacity
         if row == len(self.outcomes):
             self.make_room(min(2 * row, self.capacity + 1))
         self.n_rounds += 1
-        state = self.shown, self.counts, self.outcomes, self.mean, self.covariance
-        self._newton_step(*state, row, *inputs, slate, outcomes)
+        mean, covariance = self.mean, self.covariance
+        self._newton_step(
+            self.shown, self.counts, self.outcomes, mean, covariance, row, inputs, slate, outcomes
+        )
+        return self.n_rounds >= self.next_refit
 
     def refit(self, floor: float | None = None) -> None:
         """Fisher scoring on all rounds while all are kept, until a step promises next to nothing.
@@ -177,8 +175,8 @@ def _raised(psi: FloatArray, covariance: FloatArray, floor: float | None) -> Flo
 def inverse(matrix: FloatArray) -> FloatArray:
     """Invert a positive definite matrix, in any units. Rounding may have lost its weakest axes."""
     scale = 1 / np.sqrt(np.abs(matrix.diagonal()) + 1e-200)
-    scales = np.outer(scale, scale)
+    scales = scale[:, None] * scale
     correlations = matrix * scales
-    np.fill_diagonal(correlations, 1 + 1e-12)
+    correlations.flat[:: len(matrix) + 1] = 1 + 1e-12
     result = np.linalg.inv(correlations)
     return np.ascontiguousarray((result + result.T) * scales / 2)

@@ -18,11 +18,13 @@ class FeatureMoments(KernelState):
     Attributes:
         sums: Σ v·vᵀ for v = (1, x_q, x_p).
         complete: Whether every feature has been seen to differ from 0.
+        next_look: The next round whose user may have to be counted.
     """
 
     def __init__(self, n_items: int, n_quality: int, n_popularity: int) -> None:
         self._n_items, self._n_quality = n_items, n_quality
         self.sums, self.complete = np.zeros((1 + n_quality + n_popularity,) * 2), False
+        self.next_look = 0
         self.refresh()
 
     def refresh(self) -> None:
@@ -47,6 +49,11 @@ class FeatureMoments(KernelState):
     def wants(self, round_index: int) -> bool:
         """Whether this round's user belongs to the sample."""
         return self.n_users < FIRST_USERS or round_index % _STRIDE == 0
+
+    def schedule(self, round_index: int) -> None:
+        """Set `next_look`, after this round's."""
+        stride = _STRIDE if self.complete and self.n_users >= FIRST_USERS else 1
+        self.next_look = round_index + stride - round_index % stride
 
     def shows_new_feature(self, quality: FeatureArray, popularity: FeatureArray) -> bool:
         """Whether this is the first user, or the first for whom some feature is not 0."""

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from agents.learning.linear_model import linearise
+from agents.learning.linear_model import Inputs, linearise
 from popbias_gym._checks import FeatureArray, FloatArray, IntArray
 from popbias_gym._numba.kernel import lean_kernel, subroutine
 from popbias_gym.model.choice import Cascade, ChoiceModel, PositionBased, Softmax
@@ -146,13 +146,12 @@ def newton_step(
     mean: FloatArray,
     covariance: FloatArray,
     row: int,
-    quality_features: FeatureArray,
-    popularity_features: FeatureArray,
-    counts: FeatureArray,
+    inputs: Inputs,
     slate: IntArray,
     outcomes: Outcomes,
 ) -> None:
     """Copy a round into its row of the history, and update `mean` and `covariance` by it."""
+    quality_features, popularity_features, counts = inputs
     size, n_quality = len(slate), quality_features.shape[1]
     shown, own_counts = kept_features[row], kept_counts[row]
     for i in range(size):

@@ -1,17 +1,21 @@
 """Every item's estimated scores for one user, and their posterior variances."""
 
 import math
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from agents.learning.linear_model import NO_INPUTS, increment
+from agents.learning.linear_model import NO_INPUTS, Inputs, increment
 from popbias_gym._checks import FeatureArray, FloatArray
 from popbias_gym._numba.kernel import lean_kernel, prefill, subroutine
 from popbias_gym._numba.lanes import LANES, Lanes, aligned_zeros, load, load_column, repeat, store
 
 NO_COVARIANCE = np.empty((0, 0))
 
+# An item that only fills a slate is judged as it will be after this many more selections.
+_FILLER_SELECTIONS = 3
 # Items that are scored at once. They lie along the rows, so that sums are vectorised over items.
 _TILE = 2 * LANES
 _Tile = tuple[Lanes, Lanes]
@@ -27,7 +31,7 @@ class ItemScores:
         n_slots: The items whose features act on one position.
 
     Attributes:
-        fill: Overwrites the scores. It takes the arguments of `_score_items` from the features on.
+        fill: Overwrites the scores. It takes the arguments of `_score_items` from `inputs` on.
         utility: At saturation, as is `disposition`.
         to_gain: The popularity that an item has yet to gain.
         variance: That of its present disposition.
@@ -37,17 +41,54 @@ class ItemScores:
         self, shape: tuple[int, ...], width: int, n_slots: int, popularity_utility: float
     ) -> None:
         self._arguments = shape, width, n_slots, popularity_utility
+        self._popularity_utility = popularity_utility
         scores = np.empty((4, *shape))
         self.utility, self.disposition, self.to_gain, self.variance = scores
         rows = width + 2
         work = aligned_zeros(_N_SUMS, _TILE), aligned_zeros(rows, _TILE), np.zeros((rows, rows + 1))
         table = scores.reshape(4, -1, shape[-1])
-        later = *NO_INPUTS, np.empty(0), NO_COVARIANCE, 0.0, 0.0
+        later = NO_INPUTS, np.empty(0), NO_COVARIANCE, 0.0, 0.0
         self.fill = prefill(_score_items, table, *work, n_slots, popularity_utility, later=later)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Views do not survive a copy, and no score is kept from one round to the next.
         return type(self), self._arguments
+
+    def lower_to_present(self) -> None:
+        """Take from each item the popularity that it has yet to gain."""
+        self.utility -= self._popularity_utility * self.to_gain
+        self.disposition -= self.to_gain
+
+    @cached_property
+    def lower_fillers(self) -> Callable[[FloatArray, float], None]:
+        """Takes the last two arguments of `_lower_fillers`. The scores must have shape (N,)."""
+        scores = self.utility, self.disposition, self.to_gain
+        return prefill(_lower_fillers, *scores, later=(self.utility, 0.0))
+
+
+@lean_kernel
+def _lower_fillers(
+    utility: FloatArray,
+    disposition: FloatArray,
+    to_gain: FloatArray,
+    psi: FloatArray,
+    offset: float,
+) -> None:
+    """Lower the dispositions of the items that would only fill a slate.
+
+    An item that adds to a slate's value will be shown until it saturates, so it is judged at its
+    ceiling. Any other is there to draw few selections from the best, and is judged as it will be a
+    few selections on. A slate's value is taken as that of the best item alone, at this `offset`.
+    """
+    value = 0.0
+    for item in range(len(utility)):
+        if utility[item] > value:
+            alone = utility[item] / (1 + math.exp(-disposition[item] - offset))
+            value = alone if alone > value else value
+    soon = _FILLER_SELECTIONS * increment(psi[-1])
+    for item in range(len(utility)):
+        if utility[item] < value and to_gain[item] > soon:
+            disposition[item] -= to_gain[item] - soon
 
 
 @lean_kernel
@@ -58,9 +99,7 @@ def _score_items(
     triangle: FloatArray,
     n_slots: int,
     popularity_utility: float,
-    quality_features: FeatureArray,
-    popularity_features: FeatureArray,
-    counts: FeatureArray,
+    inputs: Inputs,
     psi: FloatArray,
     covariance: FloatArray,
     rising_optimism: float,
@@ -76,6 +115,7 @@ def _score_items(
             deviations of the part of it that the item's present disposition reveals.
         saturated_optimism: The same for any other item.
     """
+    quality_features, popularity_features, counts = inputs
     n_items, n_quality = quality_features.shape
     n_blocks, width = scores.shape[1], n_quality + popularity_features.shape[1]
     growing = len(psi) > n_blocks * width

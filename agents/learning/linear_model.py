@@ -5,6 +5,8 @@ per-position and slate parameters, and then log α if the model follows populari
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +33,8 @@ class Inputs(NamedTuple):
         return np.hstack([self.quality, self.popularity], dtype=np.float64)
 
 
+# Thrice as quick as calling the class, which matters in every round.
+new_inputs: Callable[[tuple[FeatureArray, ...]], Inputs] = partial(tuple.__new__, Inputs)
 # An example of the types.
 NO_INPUTS = Inputs._make(np.empty(shape, np.float32) for shape in ((0, 0), (0, 0), 0))
 

@@ -9,7 +9,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from agents.learning.empirical_bayes import ScaleGroup, learn_scales
 from agents.learning.estimator import Estimator, inverse
@@ -73,7 +72,7 @@ def fit_prior(
 
     log_increment = math.log(problem.min_increment or cap / 100) + _LOG_INCREMENT_ABOVE_BOUND
     centre = np.append(np.tile(np.concatenate(centres), n_blocks), log_increment)
-    basis = block_diag(*bases * n_blocks, 1.0)
+    basis = _block_diagonal([*bases * n_blocks, np.ones((1, 1))])
     scales = np.append(scales, _LOG_INCREMENT_SCALE)
     for group in groups:
         scales[group.members[scales[group.members] <= 0]] = group.typical
@@ -92,6 +91,16 @@ def _basis(means: FloatArray, variances: FloatArray) -> FloatArray:
     level = means / variances * signal_to_noise / (1 + signal_to_noise**2)
     deviations = (np.eye(len(means)) - np.outer(level, means)) / np.sqrt(variances)
     return np.column_stack([level, deviations])
+
+
+def _block_diagonal(blocks: list[FloatArray]) -> FloatArray:
+    """SciPy's `block_diag` would take a third as long as all of `fit_prior`."""
+    matrix, row, column = np.zeros(np.sum([block.shape for block in blocks], axis=0)), 0, 0
+    for block in blocks:
+        matrix[row : (row := row + len(block)), column : (column := column + block.shape[1])] = (
+            block
+        )
+    return matrix
 
 
 def _groups(expected: _Expectation, indices: np.ndarray, varying: FloatArray) -> list[ScaleGroup]:

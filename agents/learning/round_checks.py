@@ -3,9 +3,10 @@
 from typing import Any
 
 import numpy as np
+from numpy import asarray, ndarray  # By name, as Python looks up NumPy's attributes slowly.
 
-from agents.learning.fisher_scoring import Outcomes
-from agents.learning.linear_model import NO_INPUTS
+from agents.learning.fisher_scoring import LEFT_OUT, Outcomes
+from agents.learning.linear_model import NO_INPUTS, Inputs, new_inputs
 from popbias_gym import Context, Problem, _checks
 from popbias_gym._checks import FeatureArray, FlagArray, IntArray
 from popbias_gym._limits import MAX_MAGNITUDE
@@ -31,12 +32,12 @@ class RoundChecks(KernelState):
         rules = self._problem.n_items, self._selects_several
         self._copy_round = prefill(_copy_round, *rules, *self._round, later=strided)
 
-    def arrays(self, context: Context) -> tuple[FeatureArray, FeatureArray, FeatureArray]:
+    def arrays(self, context: Context) -> Inputs:
         """The context's two feature arrays and its counts."""
         try:
-            quality = np.asarray(context.quality_features, _FLOAT32, "C")
-            popularity = np.asarray(context.popularity_features, _FLOAT32, "C")
-            counts = np.asarray(context.selection_counts, _FLOAT32, "C")
+            quality = asarray(context.quality_features, _FLOAT32, "C")
+            popularity = asarray(context.popularity_features, _FLOAT32, "C")
+            counts = asarray(context.selection_counts, _FLOAT32, "C")
         except AttributeError:
             raise ValueError(
                 "a ranker takes a Context; use Context.from_observation, or predict"
@@ -49,11 +50,11 @@ class RoundChecks(KernelState):
             raise ValueError(
                 f"the context holds NaN, a negative count or a number over {MAX_MAGNITUDE:g}"
             )
-        return quality, popularity, counts
+        return new_inputs((quality, popularity, counts))
 
     def recent_selections(self, context: Context) -> FeatureArray:
         """The faded counts, in a world where popularity fades."""
-        recent = np.asarray(context.recent_selections, np.float32, "C")
+        recent = asarray(context.recent_selections, np.float32, "C")
         if recent.shape != self._shapes[2] or not self._in_range(*NO_INPUTS[:2], recent):
             raise ValueError(
                 "popularity fades here, so the context needs recent_selections: "
@@ -64,7 +65,7 @@ class RoundChecks(KernelState):
 
     def item_features(self, context: Context) -> FeatureArray:
         """The average user's quality features, in a world that shows them."""
-        features = np.asarray(context.item_features, np.float32, "C")
+        features = asarray(context.item_features, np.float32, "C")
         if features.shape != self._shapes[0] or not self._in_range(features, *NO_INPUTS[1:]):
             raise ValueError(
                 f"the context needs item_features: finite numbers of shape {self._shapes[0]}; use "
@@ -76,7 +77,7 @@ class RoundChecks(KernelState):
         """The ids of the items that have just arrived."""
         if context.item_age is None:
             return np.arange(0)
-        ages = np.asarray(context.item_age)
+        ages = asarray(context.item_age)
         if ages.shape != self._shapes[2]:
             raise ValueError(f"item_age has shape {ages.shape}; give one for each item")
         return (ages == 0).nonzero()[0]
@@ -97,23 +98,23 @@ class RoundChecks(KernelState):
         """The items shown. Where too few were available they are fewer than M, or end in N."""
         n_items, size = self._problem.n_items, self._problem.slate_size
         if self._problem.limits_availability and np.ndim(slate) == 1 and len(slate) <= size:
-            slate = np.asarray(slate)
+            slate = asarray(slate)
             size = int(np.count_nonzero(slate != n_items))
             slate = slate[:size]
         return _checks.item_ids("slate", slate, (size,), n_items)
 
     def round(self, slate: Any, selected: Any) -> tuple[IntArray, Outcomes]:
-        """The items shown, and which were selected, in arrays that the next call may overwrite."""
+        """The slate and its outcomes, `padded`, in arrays that the next call may overwrite."""
         # Arrays of the usual types are checked in one compiled pass, as they come in every round.
         if (
-            type(slate) is type(selected) is np.ndarray
+            type(slate) is type(selected) is ndarray
             and slate.dtype is _INT64
             and selected.dtype is _BOOL
             and slate.ndim == selected.ndim == 1
             and self._copy_round(slate, selected)
         ):
             return self._round
-        shown, flags = self.slate(slate), np.asarray(selected, np.bool_)
+        shown, flags = self.slate(slate), asarray(selected, np.bool_)
         if flags.shape != (len(slate),):
             raise ValueError(
                 f"selected has shape {flags.shape}; give a flag for each of the slate's "
@@ -124,7 +125,13 @@ class RoundChecks(KernelState):
                 f"selected flags several items, and under choice={self._problem.choice!r} a user "
                 "selects at most one"
             )
-        return shown, flags[: len(shown)].astype(np.int8)
+        return self.padded(shown, flags[: len(shown)].astype(np.int8))
+
+    def padded(self, shown: IntArray, outcomes: Outcomes) -> tuple[IntArray, Outcomes]:
+        """A round with an entry for every position. Those that held no item are left out."""
+        if spare := self._problem.slate_size - len(shown):
+            return np.pad(shown, (0, spare)), np.pad(outcomes, (0, spare), constant_values=LEFT_OUT)
+        return shown, outcomes
 
 
 @lean_kernel

@@ -13,7 +13,6 @@ from agents.planning.price_table import PriceTable
 from agents.planning.prices import Scores, price_curves
 from popbias_gym import Context, Problem, _checks
 from popbias_gym._checks import FeatureArray, FlagArray, FloatArray, IntArray
-from popbias_gym.model.slates import best_available
 
 # The latest users that a plan averages over, and the bonus in standard deviations of quality.
 _N_USERS, _BONUS_SDS = 48, 1.2
@@ -55,11 +54,10 @@ class PlanningQPRanker(DynamicQPRanker):
         self._remember(inputs, average, available, self._checked.new_items(context))
         if self._round >= self._table.next_plan:
             self._plan(average, counts)
-        scores.fill(*inputs, self._estimator.mean, NO_COVARIANCE, 0.0, 0.0)
-        utility = scores.utility - self.problem.popularity_utility * scores.to_gain
-        utility += self._bonus + self._table.prices(counts)
-        disposition = scores.disposition - scores.to_gain
-        return best_available(self._choice_model, utility, disposition, available)
+        scores.fill(inputs, self._estimator.mean, NO_COVARIANCE, 0.0, 0.0)
+        scores.lower_to_present()
+        scores.utility += self._bonus + self._table.prices(counts)
+        return self._search.best(available)
 
     def _remember(
         self, inputs: Inputs, average: FeatureArray, available: FlagArray | None, new: IntArray

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
 from popbias_gym._numba.kernel import kernel
 from popbias_gym.model.choice import CHOICE_MODELS, Cascade, ChoiceModel, PositionBased, Softmax
-from popbias_gym.model.slates import _fill_and_pad
+from popbias_gym.model.slates import fill_and_pad
+from popbias_gym.model.workspace import new_workspace
 
 
 class LearnedChoice(NamedTuple):
@@ -111,8 +112,9 @@ def _fill_slates(
     available: FlagArray,
     slates: IntArray,
 ) -> None:
+    work = new_workspace(worth.shape[1], slates.shape[1])
     for row in range(len(slates)):
-        _fill_and_pad(model, worth[row], disposition[row], available[row], slates[row])
+        fill_and_pad(model, worth[row], disposition[row], work, slates[row], available[row])
 
 
 def random_slates(obs: Any, slate_size: int) -> Tensor:

@@ -60,7 +60,12 @@ def kernel(function: _Function) -> _Function:
 
 
 def lean_kernel(function: _Function) -> _Function:
-    """A kernel that makes no array and returns none. It is quicker, and lets other threads run."""
+    """A kernel that makes no array and returns none. It is quicker to call."""
+    return _cached(function, **_LEAN, **OUTER)
+
+
+def threaded_kernel(function: _Function) -> _Function:
+    """A lean kernel that lets other threads run meanwhile, at a small cost to each call."""
     return _cached(function, **_LEAN, **OUTER, nogil=True)
 
 

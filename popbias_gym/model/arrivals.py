@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from popbias_gym._checks import FeatureArray, FloatArray, IntArray
-from popbias_gym._numba.kernel import lean_kernel, subroutine
+from popbias_gym._numba.kernel import lean_kernel, subroutine, threaded_kernel
 from popbias_gym._numba.lanes import LANES, Lanes, load, repeat, store
 from popbias_gym.model.draws import (
     NEW_ITEMS,
@@ -84,7 +84,7 @@ class SparseRows(NamedTuple):
     values: FloatArray
 
 
-@lean_kernel
+@threaded_kernel
 def pick_users(clocks: IntArray, n_users: int, ids: IntArray) -> None:
     """Draw an id uniformly for each key and round in `clocks` (B, 2)."""
     for episode in range(len(clocks)):
@@ -108,7 +108,7 @@ def _score(weights: Weights, batch: UserBatch, episode: int) -> None:
         weigh_features(features, weights.phi[block], batch.ceiling[episode, block])
 
 
-@lean_kernel
+@threaded_kernel
 def load_synthetic(mixture: Mixture, weights: Weights, batch: UserBatch) -> None:
     """Fill in synthetic users' features and scores."""
     settings, ids = _unpacked(mixture.settings), batch.ids
@@ -189,7 +189,7 @@ def _two_uniforms(bits: np.uint64) -> tuple[np.float32, np.float32]:
     return np.float32(high) * unit, np.float32(low) * unit
 
 
-@lean_kernel
+@threaded_kernel
 def draw_new_items(
     clocks: IntArray, mixture: Mixture, age: FeatureArray, item_features: FeatureArray
 ) -> None:
@@ -208,7 +208,7 @@ def draw_new_items(
                     item_features[episode, item, k] = ((1 - w) * own_f + w / 2) * scale + shift
 
 
-@lean_kernel
+@threaded_kernel
 def load_from_tables(
     tables: tuple[FeatureArray, FeatureArray], weights: Weights, batch: UserBatch
 ) -> None:
@@ -226,7 +226,7 @@ def _copy(source: FeatureArray, target: FeatureArray) -> None:
         target.flat[k] = source.flat[k]
 
 
-@lean_kernel
+@threaded_kernel
 def load_from_factors(factors: LowRankUsers, weights: Weights, batch: UserBatch) -> None:
     """Fill in low-rank users' quality features and quality. Their ceilings never change."""
     users, items, rotation, work = factors
@@ -267,7 +267,7 @@ def _store_columns(lanes: Lanes, row: FeatureArray, column: int, scratch: FloatA
         row[column + k] = scratch[k]
 
 
-@lean_kernel
+@threaded_kernel
 def score_factored(
     users: FloatArray, theta: FloatArray, items: FloatArray, batch: UserBatch
 ) -> None:
@@ -291,7 +291,7 @@ def score_factored(
                     quality[item] += weight * factor[item]
 
 
-@lean_kernel
+@threaded_kernel
 def score_listed(rows: SparseRows, weight: float, ids: IntArray, scores: FloatArray) -> None:
     """Fill `scores` (B, 1, N) with `weight` times each user's row."""
     for episode in range(len(ids)):

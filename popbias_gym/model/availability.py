@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from popbias_gym._checks import FlagArray, IntArray
-from popbias_gym._numba.kernel import lean_kernel, subroutine
+from popbias_gym._numba.kernel import lean_kernel, subroutine, threaded_kernel
 from popbias_gym.model.assignment import holds
 from popbias_gym.model.draws import CANDIDATES, round_stream, uniform
 
@@ -30,7 +30,7 @@ class Availability(NamedTuple):
     order: IntArray
 
 
-@lean_kernel
+@threaded_kernel
 def set_available(clocks: IntArray, users: IntArray, availability: Availability) -> None:
     """Set the flags for the users that have just arrived, whose ids are `users[:, 1]`."""
     flags, used, candidates, order = availability

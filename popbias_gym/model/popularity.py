@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from popbias_gym._checks import FeatureArray, FlagArray, FloatArray, IntArray
-from popbias_gym._numba.kernel import lean_kernel, subroutine
+from popbias_gym._numba.kernel import subroutine, threaded_kernel
 from popbias_gym.model.draws import DEPARTURES, round_stream, uniform
 
 # Fading stops at 0 from here, as arithmetic on subnormal numbers is many times slower.
@@ -150,7 +150,7 @@ def grow(
             accumulated[row, item] += factor * (own + indirect)
 
 
-@lean_kernel
+@threaded_kernel
 def age_items(clocks: IntArray, popularity: Popularity, age: FeatureArray, chance: float) -> bool:
     """Replace each item, with this `chance`, by one of `age` 0 and no popularity; say if any left.
 

@@ -10,7 +10,7 @@ settled before the ranker is asked for a slate. `play_round` does the rest.
 from typing import NamedTuple
 
 from popbias_gym._checks import FeatureArray, FlagArray, FloatArray, IntArray
-from popbias_gym._numba.kernel import lean_kernel, subroutine
+from popbias_gym._numba.kernel import lean_kernel, subroutine, threaded_kernel
 from popbias_gym.model import draws
 from popbias_gym.model.availability import Availability, available_items, repair, use_up
 from popbias_gym.model.choice import ChoiceModel, choose
@@ -62,7 +62,7 @@ class Valuation(NamedTuple):
     myopic: bool
 
 
-@lean_kernel
+@threaded_kernel
 def play_round(
     episodes: Episodes,
     valuation: Valuation,

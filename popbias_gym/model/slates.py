@@ -9,7 +9,7 @@ from popbias_gym import _checks
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
 from popbias_gym._item_values import by_item
 from popbias_gym._limits import MAX_SLATE_SIZE, MAX_SLATES
-from popbias_gym._numba.kernel import by_variant, kernel, subroutine
+from popbias_gym._numba.kernel import by_variant, kernel, lean_kernel, subroutine
 from popbias_gym.model.assignment import pad
 from popbias_gym.model.availability import count_available
 from popbias_gym.model.choice import Cascade, ChoiceModel, PositionBased, Softmax
@@ -99,33 +99,47 @@ def best_available(
     if available is None and isinstance(model, Softmax):
         return solve(utility, disposition, model.rank_bias)
     slate = np.empty(model.slate_size, np.int64)
-    _fill_and_pad(model, utility, disposition, available, slate)
+    _solve_available(model, utility, disposition, slate, available)
     return slate
 
 
 def solve(utility: FloatArray, disposition: FloatArray, rank_bias: FloatArray) -> IntArray:
     """`best_slate` on checked arrays."""
     slate = np.empty(len(rank_bias), np.int64)
-    fill_solution(utility, disposition, rank_bias, slate)
+    _fill_solution(utility, disposition, rank_bias, slate)
     return slate
 
 
 @kernel
-def _fill_and_pad(
+def _solve_available(
     model: ChoiceModel,
     utility: FloatArray,
     disposition: FloatArray,
-    available: FlagArray | None,
     slate: IntArray,
+    available: FlagArray | None,
 ) -> None:
-    count = count_available(available, len(slate))
     work = new_workspace(utility.shape[-1], len(slate))
+    fill_and_pad(model, utility, disposition, work, slate, available)
+
+
+@lean_kernel
+def fill_and_pad(
+    model: ChoiceModel,
+    utility: FloatArray,
+    disposition: FloatArray,
+    work: Workspace,
+    slate: IntArray,
+    available: FlagArray | None,
+) -> bool:
+    """`best_available`, into `slate`. Says whether enough items were available."""
+    count = count_available(available, len(slate))
     fill_best_slate(model, utility, disposition, available, work, slate[:count])
     pad(slate, count)
+    return count == len(slate)
 
 
 @kernel
-def fill_solution(
+def _fill_solution(
     utility: FloatArray, disposition: FloatArray, rank_bias: FloatArray, slate: IntArray
 ) -> None:
     """`solve`, into `slate`. Numba takes longer to tell a named tuple's type than to run this."""
