@@ -10,6 +10,7 @@ import pandas as pd
 from popbias_gym import Results
 from popbias_gym.benchmarking.trials import best_trial, settings_text
 from popbias_gym.reporting.intervals import mean_interval
+from popbias_gym.suites.scoring import scaled
 
 FIRST_SEED = 1000
 RATINGS = {
@@ -52,9 +53,7 @@ def mean_and_margin(samples: Iterable[float], decimals: int = 0, *, bold: bool =
 
 def paired_ratio(samples: pd.Series, baseline: pd.Series, decimals: int = 2) -> str:
     """The ratio of two means over the same seeds, ± half its 95% interval by the delta method."""
-    ratio = samples.mean() / baseline.mean(skipna=False)
-    residuals = ((samples - ratio * baseline) / baseline.mean()).round(12)
-    return mean_and_margin(ratio + residuals, decimals)
+    return mean_and_margin(scaled(samples, 0 * baseline, baseline).round(12), decimals)
 
 
 def comparison(

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -72,7 +73,10 @@ def open_sheet(file: StoredFile, request: ReadRequest) -> DelimitedTable:
 
 def _rows(book: Any, name: str, limit: int | None = None) -> Iterator[list[str]]:
     """A sheet's rows. Blank ones above the table are kept, so that line n is the sheet's row n."""
-    sheet = book.get_sheet_by_name(name)
+    with warnings.catch_warnings():
+        # Newer versions of the library ask for a keyword that older ones refuse.
+        warnings.filterwarnings("ignore", ".*load_merged_cells", DeprecationWarning)
+        sheet = book.get_sheet_by_name(name)
     if rows := sheet.to_python(nrows=limit):
         yield from [[]] * sheet.start[0]
     for row in rows:
