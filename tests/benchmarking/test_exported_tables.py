@@ -4,7 +4,7 @@ import subprocess
 import pytest
 from markdown_it import MarkdownIt
 
-from popbias_gym import Ranker, sweep
+from popbias_gym import Ranker, suite, sweep
 
 AWKWARD = [
     r"a_b & 50% #1 $x^2$ {y} ~ \relax",
@@ -66,10 +66,19 @@ def test_labels_are_escaped_for_latex(results_of):
     ]
 
 
+def test_latex_sets_a_lone_greek_letter_as_mathematics(results_of):
+    text = results_of({"λ≤1": [1], "λόγος": [1]}).to_latex("regret")
+    assert r"$\lambda$$\leq$1 &" in text
+    assert "λόγος &" in text
+    assert suite().to_latex().isascii()
+
+
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
 def test_latex_compiles(results_of, tmp_path):
-    table = results_of({**REGRETS, **{label: [1, 2, 3] for label in AWKWARD}}).to_latex()
-    document = rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{table}"
+    labels = [*AWKWARD, " ".join("αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ≥"), "λ≤1"]
+    tables = results_of({**REGRETS, **{label: [1, 2, 3] for label in labels}}).to_latex()
+    tables += suite().to_latex()
+    document = r"\documentclass{article}\usepackage{booktabs,graphicx}\begin{document}" + tables
     (tmp_path / "table.tex").write_text(document + r"\end{document}", "utf-8")
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "table.tex"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
