@@ -48,7 +48,7 @@ class _DynamicRanker(LearningRanker):
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         super().reset(problem, rng)
         self._prior_scales = np.zeros(self._estimator.n_blocks * (self._width + 2))
-        self._knows_identifiability = False
+        self._warned = False
         # Under position-based choice items do not compete, so any of use adds to a slate.
         model = self._choice_model
         self._offset_alone = -math.inf if model.selects_several else model.offsets.item(0)
@@ -101,10 +101,8 @@ class _DynamicRanker(LearningRanker):
         least = self.problem.min_increment
         self._estimator.refit(floor=math.log(least) if least else None)
         self._set_smoothing()
-        if self._knows_identifiability:
-            return
-        self._knows_identifiability = (identifiable := self.identifiable) is not None
-        if identifiable is False:
+        if not self._warned and self.identifiable is False:
+            self._warned = True
             warnings.warn(
                 "this world is not identifiable: its popularity features can mimic its quality "
                 "features, so only selections before an item saturates tell the two apart, and "
@@ -153,8 +151,8 @@ class DynamicQPRanker(_DynamicRanker):
         rising = saturated = self.exploration
         # With no popularity every item counts as saturated, however seldom it has been shown.
         if self.problem.popularity_cap and not self._as_in_format_1:
-            rising *= math.sqrt(math.log(1.25 + self._round / _OPTIMISM_ROUNDS))
-            saturated *= _SATURATED_OPTIMISM
+            rising = rising * math.sqrt(math.log(1.25 + self._round / _OPTIMISM_ROUNDS))
+            saturated = saturated * _SATURATED_OPTIMISM
         self._scores.fill(inputs, estimator.mean, estimator.covariance, rising, saturated)
         return self._choose(context)
 

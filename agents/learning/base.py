@@ -92,8 +92,6 @@ class LearningRanker(Ranker):
         self._reads_context_as_it_is = self._uses_popularity and not (
             problem.skill_selections or (self._follows_growth and problem.popularity_half_life)
         )
-        # A subclass that defines its own `update` expects to hear of every round.
-        self._has_own_update = getattr(self.update, "__func__", None) is not LearningRanker.update
         self._open: _OpenRound | None = None
         self._ranked = None
         self._round = 0
@@ -101,6 +99,8 @@ class LearningRanker(Ranker):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(_checks.writable(state))
+        if last := state.get("_open"):
+            self._open = last._replace(outcomes=np.array(last.outcomes))
 
     def update(self, context: Context, slate: ArrayLike, selection: int | None) -> None:
         inputs, slate = self._read_again(context), self._checked.slate(slate)
@@ -124,7 +124,8 @@ class LearningRanker(Ranker):
 
     def update_round(self, context: Context, slate: IntArray, selected: FlagArray) -> None:
         inputs, (slate, outcomes) = self._read_again(context), self._checked.round(slate, selected)
-        if self._has_own_update:
+        if getattr(self.update, "__func__", None) is not LearningRanker.update:
+            # A subclass that defines its own `update` expects to hear of every round.
             shown = outcomes != LEFT_OUT
             super().update_round(context, slate[shown], outcomes[shown] == SELECTED)
         else:

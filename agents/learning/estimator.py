@@ -99,9 +99,18 @@ class Estimator(KernelState):
         gap = self.prior_mean + covariance @ (shift - information @ self.prior_mean) - self.mean
         return covariance + np.outer(gap, gap)
 
-    def set_prior(self, mean: FloatArray, precision: FloatArray) -> None:
-        """Replace the Gaussian prior, keeping what was learned. λI is the paper's regulariser."""
-        information, shift = self.likelihood()
+    def set_prior(
+        self,
+        mean: FloatArray,
+        precision: FloatArray,
+        likelihood: tuple[FloatArray, FloatArray] | None = None,
+    ) -> None:
+        """Replace the Gaussian prior, keeping what was learned. λI is the paper's regulariser.
+
+        Args:
+            likelihood: What `likelihood` gives, if the caller has it.
+        """
+        information, shift = likelihood or self.likelihood()
         self.prior_mean, self.prior_precision = mean, precision
         self.covariance = inverse(information + precision)
         self.mean = mean + self.covariance @ (shift - information @ mean)

@@ -80,7 +80,7 @@ def fit_prior(
     scales = learn_scales(
         basis.T @ information @ basis, basis.T @ (shift - information @ centre), scales, groups
     )
-    estimator.set_prior(centre, inverse(basis * scales**2 @ basis.T))
+    estimator.set_prior(centre, inverse(basis * scales**2 @ basis.T), (information, shift))
     return scales[:-1]
 
 

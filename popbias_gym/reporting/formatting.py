@@ -18,11 +18,13 @@ _LATEX = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     '"': r'\texttt{"}',
+    "ϵ": r"$\epsilon$",
     "≤": r"$\leq$",
     "≥": r"$\geq$",
 }
-# Labels name parameters, as in "γ=0", and pdfLaTeX has Greek letters only in mathematics.
-_LONE_GREEK = re.compile(r"(?<![Ά-ώ])[α-ξπρσ-ωΓΔΘΛΞΠΣΦΨΩ](?![Ά-ώ])")
+# Labels name parameters, as in "γ=0", and pdfLaTeX has Greek letters only in mathematics. Words of
+# Greek, which have accents or other letters, are left alone.
+_GREEK_SYMBOLS = re.compile(r"(?<![Ά-ώ])[α-ξπρσ-ωΓΔΘΛΞΠΣΦΨΩ]+(?![Ά-ώ])")
 
 
 def format_number(value: float, decimals: int = 3) -> str:
@@ -45,11 +47,11 @@ def markdown_text(text: str) -> str:
 def latex_text(text: str) -> str:
     """What LaTeX sets as `text`, within a line or a table's cell."""
     escaped = _BLANKS.sub(" ", text).strip().translate(str.maketrans(_LATEX))
-    escaped = _LONE_GREEK.sub(_as_mathematics, escaped)
+    escaped = _GREEK_SYMBOLS.sub(lambda found: f"${''.join(map(_command, found[0]))}$", escaped)
     # Two hyphens or apostrophes in a row would join into a dash or a quotation mark.
     return re.sub(r"([-',])(?=\1)", r"\1{}", escaped)
 
 
-def _as_mathematics(letter: re.Match[str]) -> str:
-    name = unicodedata.name(letter[0]).split()[-1].replace("LAMDA", "LAMBDA")
-    return f"$\\{name.title() if letter[0].isupper() else name.lower()}$"
+def _command(letter: str) -> str:
+    name = unicodedata.name(letter).split()[-1].replace("LAMDA", "LAMBDA")
+    return "\\" + (name.title() if letter.isupper() else name.lower())

@@ -133,6 +133,21 @@ def test_it_warns_once_where_popularity_can_mimic_quality(cls, keywords, identif
     assert [each.category for each in caught] == [IdentifiabilityWarning] * (not identifiable)
 
 
+def test_a_shared_feature_that_appears_late_is_warned_of():
+    ranker = DynamicQPRanker(PopularityBiasEnv(n_items=10, n_features=3))
+
+    def play(is_late):
+        for quality, popularity in np.random.default_rng(0).random((70, 2, 10, 3)):
+            quality[:, 0] = popularity[:, 0] = quality[:, 0] * is_late
+            context = Context(quality, popularity, np.zeros(10))
+            ranker.update(context, ranker.rank(context), None)
+
+    play(is_late=False)
+    assert ranker.identifiable
+    with pytest.warns(IdentifiabilityWarning):
+        play(is_late=True)
+
+
 @pytest.mark.filterwarnings("ignore::agents.IdentifiabilityWarning")
 def test_intervals_stay_wide_where_saturated_rounds_cannot_tell(play):
     env = PopularityBiasEnv("unidentifiable", popularity_increment=2)

@@ -219,6 +219,23 @@ def test_a_ranker_and_its_env_run_on_from_read_only_memory_maps(tmp_path):
     assert predicted(*mapped, observation, 50)[0] == predicted(ranker, env, observation, 50)[0]
 
 
+def test_a_round_that_is_still_open_is_learned_from_after_a_memory_map(tmp_path):
+    env = PopularityBiasEnv(choice="position")
+    ranker, context = QPRanker(env), Context.from_observation(env.reset(seed=0)[0])
+    ranker.update(context, ranker.rank(context), None)
+    joblib.dump(ranker, tmp_path / "ranker")
+    mapped = joblib.load(tmp_path / "ranker", mmap_mode="r")
+    assert mapped.rank(context).tolist() == ranker.rank(context).tolist()
+
+
+def test_an_update_that_is_replaced_mid_episode_hears_of_the_next_round():
+    env, heard = PopularityBiasEnv(**SMALL), []
+    ranker, context = QPRanker(env), Context.from_observation(env.reset(seed=0)[0])
+    ranker.update = lambda context, slate, selection: heard.append(selection)
+    ranker.update_round(context, np.array([2, 1, 0]), np.array([False, True, False]))
+    assert heard == [1]
+
+
 @pytest.mark.parametrize(
     "keywords",
     [

@@ -66,7 +66,7 @@ def test_labels_are_escaped_for_latex(results_of):
     ]
 
 
-def test_latex_sets_a_lone_greek_letter_as_mathematics(results_of):
+def test_latex_sets_greek_symbols_as_mathematics(results_of):
     text = results_of({"λ≤1": [1], "λόγος": [1]}).to_latex("regret")
     assert r"$\lambda$$\leq$1 &" in text
     assert "λόγος &" in text
@@ -75,7 +75,7 @@ def test_latex_sets_a_lone_greek_letter_as_mathematics(results_of):
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
 def test_latex_compiles(results_of, tmp_path):
-    labels = [*AWKWARD, " ".join("αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ≥"), "λ≤1"]
+    labels = [*AWKWARD, "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ≥ϵ", "λ≤1"]
     tables = results_of({**REGRETS, **{label: [1, 2, 3] for label in labels}}).to_latex()
     tables += suite().to_latex()
     document = r"\documentclass{article}\usepackage{booktabs,graphicx}\begin{document}" + tables
