@@ -15,7 +15,7 @@ from popbias_gym.fitting.offers import Offers
 from popbias_gym.fitting.options import ChoiceName, Growth, HalfLifeLike, Options, PositionBias
 from popbias_gym.fitting.popularity_curve import PopularityCurve
 from popbias_gym.fitting.popularity_search import search, shows_popularity
-from popbias_gym.fitting.popularity_verdict import judge
+from popbias_gym.fitting.popularity_verdict import Ground, judge
 from popbias_gym.fitting.prediction import Model
 from popbias_gym.fitting.result import Fit
 from popbias_gym.fitting.tastes import targeting
@@ -139,8 +139,10 @@ def _fit(timeline: Timeline, options: Options) -> Fit:
         curve = PopularityCurve.of(timeline, Model.at(fading.best, solver), [fading])
     elif finding.verdict == "found" or (finding.has_rival and shows_popularity(estimate)):
         curve = PopularityCurve.of(timeline, model, tables.estimates)
-    sentence, said = finding.sentence(model, curve), notes(timeline, model, options, is_likely)
-    facts = [*said[:2], sentence, *timeline.log.reading, *tables.caveats]
     rival = explanations.rival if finding.has_rival else None
-    fitted = FittedModel(timeline, offers, options, model, rival, lead, facts)
+    fitted = FittedModel(timeline, offers, options, model, rival, lead)
+    if finding.ground is Ground.NO_RISE and model.increment and fitted.posterior.centre.increment:
+        finding = finding._replace(ground=Ground.LOCKED_IN)
+    sentence, said = finding.sentence(model, curve), notes(timeline, model, options, is_likely)
+    fitted.facts = [*said[:2], sentence, *timeline.log.reading, *tables.caveats]
     return Fit(fitted, tables, finding.verdict, sentence, said, curve)

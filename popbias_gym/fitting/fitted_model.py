@@ -1,6 +1,5 @@
 """All that was learned from a log, as a source of worlds. `Fit` and `what_if` both draw on it."""
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -28,9 +27,9 @@ class FittedModel:
         model: The maximum-likelihood fit.
         rival: A fit without popularity, if the log cannot tell that from `model`.
         rival_lead: Its lead in log-likelihood, with parameters paid for.
-        facts: The first sentences of each world's summary.
 
     Attributes:
+        facts: The first sentences of each world's summary; set them before drawing one.
         shares: The weight of each explanation in an estimate, shape (explanations,).
     """
 
@@ -42,10 +41,10 @@ class FittedModel:
         model: Model,
         rival: Model | None,
         rival_lead: float,
-        facts: Sequence[str],
     ) -> None:
         self.timeline, self.offers, self.asked, self.model = timeline, offers, asked, model
-        self._rival, self._facts = rival, facts
+        self._rival = rival
+        self.facts: list[str] = []
         # The lead is halved, as each explanation is only one of a family that fits about as well.
         share = special.expit(rival_lead / 2)
         self.shares = np.ones(1) if rival is None else np.array([1 - share, share])
@@ -106,4 +105,4 @@ class FittedModel:
     def _world(
         self, posterior: FitPosterior, model: Model, rng: np.random.Generator
     ) -> FittedWorld:
-        return FittedWorld(posterior, model, self.unshown, rng, self._facts)
+        return FittedWorld(posterior, model, self.unshown, rng, self.facts)

@@ -46,7 +46,10 @@ class Ground(Enum):
         "a season nor trends of their own explain.",
     )
     COUNTS = "found", "Popularity sways users, if items have no trends of their own: {}."
-    NO_RISE = "not found", "No popularity bias was found: selections do not rise with counts."
+    NO_RISE = (
+        "not found",
+        "No popularity bias was found: selections do not rise detectably with counts.",
+    )
     EXPLAINED = (
         "not found",
         "No popularity bias was found. Selections rise with counts, but a change over time "
@@ -62,6 +65,12 @@ class Ground(Enum):
         "unclear",
         "The log cannot tell popularity from position, as its slates are always sorted by count. "
         "To find out, log some rounds in a shuffled order.",
+    )
+    # Free item effects leave no rise, but the posterior, which pools them, has popularity.
+    LOCKED_IN = (
+        "unclear",
+        "The log cannot tell whether popularity sways users. Items with high counts did better "
+        f"almost from the start, which may be their quality or those counts. {_EXPERIMENT}",
     )
     FORESIGHT = (
         "unclear",

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from docs.tables import what_if_accuracy as accuracy
 from popbias_gym.fitting.result import curve_of
 
 SIZES = {"n_items": 20, "n_rounds": 6_000}
@@ -44,6 +45,17 @@ def test_popularity_is_found_beside_a_season_and_trends(platform, fit_quietly, k
     assert ground in fitted.sentence
     assert "popularity_half_life='fit'" in fitted.sentence
     assert all(words in " ".join(fitted.notes) for words in ("effect of time", "trends of their"))
+
+
+def test_a_log_that_locks_in_is_unclear_if_its_world_has_popularity(fit_quietly):
+    rng = np.random.default_rng(11)
+    appeal = rng.normal(-2, 0.5, (accuracy.N_ITEMS, 1)) + accuracy.RANK_BIAS
+    setting = accuracy.Setting("Popularity lasts", accuracy.NOISY)
+    fitted = fit_quietly(accuracy.record(setting, appeal, 11), [])
+    assert fitted.world.phi[0] > 0.5
+    assert fitted.verdict == "unclear"
+    assert "almost from the start" in fitted.sentence
+    assert fitted.sentence in fitted.world.notes["summary"]
 
 
 def test_a_plain_log_keeps_its_numbers(log, fitted, fit_quietly):
