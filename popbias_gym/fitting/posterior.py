@@ -29,8 +29,10 @@ RARELY_SEVERAL = 0.05
 _SETTLED_POPULARITY, _SETTLED_DEVIATION = 0.01, 1.25
 _MAX_TURNS = 3
 # A good item's prior mean is raised by this many τ, though its estimate by no more standard errors
-# than this. The best items lie only 2 τ up, but one that a log has starved was also unlucky.
-_GOOD, _MOST_ERRORS = 4.0, 2.0
+# than this. The best items lie only 2 τ up, but one that a log has starved was also unlucky, and
+# lacks the popularity that others' effects have absorbed. At these values, a slate of the best
+# items gains about as much as it is underrated in logs that lock in.
+_GOOD, _MOST_ERRORS = 6.0, 3.0
 # Tastes for the items that a user was never shown are extrapolated, with about this relative error.
 # It grows as a standard error does where users come seldom.
 _TASTE_ERROR = 0.15
