@@ -18,7 +18,7 @@ import popbias_gym
 from docs.tables._shared import FIRST_SEED, number
 from popbias_gym.parallel.job_map import map_jobs
 
-N_LOGS, N_ITEMS, N_ROUNDS, TRUE_EPISODES, WORLDS = 40, 30, 4_000, 40, 16
+N_ITEMS, N_ROUNDS, TRUE_EPISODES, WORLDS = 30, 4_000, 40, 16
 RANK_BIAS = np.array([0, -0.25, -0.5])
 RANDOM, NOISY, LOCKED = "random", "noisy most popular", "most popular, 30% random"
 ESTIMATES = {
@@ -43,11 +43,14 @@ class Setting(NamedTuple):
     half_life: float = np.inf
     competes: bool = True
     placement: float = 0.0
+    n_logs: int = 40
 
 
 SETTINGS = [
     *(Setting("Popularity lasts", logger) for logger in (RANDOM, NOISY)),
-    *(Setting("Popularity fades", logger, half_life=500.0) for logger in (RANDOM, NOISY)),
+    Setting("Popularity fades", RANDOM, half_life=500.0),
+    # Intervals miss most often here, so it has more logs.
+    Setting("Popularity fades", NOISY, half_life=500.0, n_logs=100),
     Setting("Popularity fades", LOCKED, half_life=500.0),
     Setting("No popularity", RANDOM, increment=0.0, competes=False),
     Setting("Wrong model", RANDOM, increment=0.0, competes=False, placement=1.0),
@@ -128,7 +131,7 @@ def trial(job: tuple[Setting, int]) -> dict[str, object]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", popbias_gym.DataWarning)
         answer = ask(worlds=WORLDS // 2)
-        if setting.increment:
+        if not setting.placement:
             steady = ask(worlds=WORLDS, time_effects=False, item_trends=False).summary.iloc[1]
             row = dict(zip(ESTIMATES["Steady"], steady[ESTIMATES["Default"]], strict=True))
     names = [name for key in ("Default", "IPS", "Doubly robust") for name in ESTIMATES[key]]
@@ -142,7 +145,7 @@ def trial(job: tuple[Setting, int]) -> dict[str, object]:
 
 def jobs_to_run() -> list[tuple[Setting, int]]:
     # The seeds before these helped to choose the priors.
-    return [(each, FIRST_SEED + 100 + index) for each in SETTINGS for index in range(N_LOGS)]
+    return [(each, FIRST_SEED + 100 + index) for each in SETTINGS for index in range(each.n_logs)]
 
 
 def measure(jobs: int) -> pd.DataFrame:

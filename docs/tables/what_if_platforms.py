@@ -14,6 +14,7 @@ N_LOGS, N_ROUNDS, WORLDS = 40, 4_000, 8
 KINDS = {
     "Personalised, 10% random": Platform(tastes="any", logger="personalised", exploring=0.1),
     "Personalised, none random": Platform(tastes="any", logger="personalised"),
+    "Personalised, 3 visits a user": Platform(tastes="any", logger="personalised", n_users=1_333),
     "A season and trends": Platform(season="any", trends="any"),
     "Items go out of stock": Platform(stock=0.3),
 }
