@@ -2,13 +2,16 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The tests start many processes, and each would otherwise compile all that it imports.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test quick lint format speed docs tables measure pictures libraries
 
 demo: $(VENV)/core.stamp
 	$(BIN)/popbias benchmark
 
-test: lint docs
+test: $(VENV)/dev.stamp
+	$(MAKE) --no-print-directory --jobs 2 lint docs
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 # Leaves out the slow tests, which tests/conftest.py lists.
@@ -71,8 +74,9 @@ $(VENV)/core.stamp: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-# The pinned torch goes first, so that no other package chooses a build for it.
+# The pinned torch goes first, so that no other package chooses a build for it. Most of what is
+# installed is never imported, so none of it is compiled beforehand.
 $(VENV)/dev.stamp: pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/pip install --quiet --requirement constraints.txt
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/pip install --quiet --no-compile --requirement constraints.txt
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
 	touch $@ $(VENV)/core.stamp

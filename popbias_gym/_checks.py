@@ -23,7 +23,8 @@ _ARRAY, _INT64 = np.ndarray, np.dtype(np.int64)
 
 def whole_number(name: str, value: Any, low: int, high: int) -> int:
     """Return `value` as an int within [low, high]."""
-    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    # `int` goes first, as the abstract class is slow to test and some checks come in every round.
+    whole = isinstance(value, (int, Integral)) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole:
         raise ValueError(f"{name}={value!r} is not a whole number")
     if not low <= value <= high:
