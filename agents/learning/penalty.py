@@ -42,7 +42,9 @@ def choose_penalties(
     varying = (1 - means**2 / mean_squares)[in_phi == 0]
     first = _FIRST_REGULARISATION[in_phi] * unit
     first[in_phi == 0] /= max(varying.mean() if len(varying) else 1, _LEAST_VARYING)
-    return first * _shares_of_first(estimator, first, in_phi) if estimator.n_rounds else first
+    if not (estimator.n_rounds and len(first)):
+        return first
+    return first * _shares_of_first(estimator, first, in_phi)
 
 
 def _shares_of_first(estimator: Estimator, first: FloatArray, in_phi: IntArray) -> FloatArray:

@@ -94,12 +94,12 @@ def _basis(means: FloatArray, variances: FloatArray) -> FloatArray:
 
 
 def _block_diagonal(blocks: list[FloatArray]) -> FloatArray:
-    """SciPy's `block_diag` would take a third as long as all of `fit_prior`."""
+    """SciPy's `block_diag` would take a fifth as long as all of `fit_prior`."""
     matrix, row, column = np.zeros(np.sum([block.shape for block in blocks], axis=0)), 0, 0
     for block in blocks:
-        matrix[row : (row := row + len(block)), column : (column := column + block.shape[1])] = (
-            block
-        )
+        height, width = block.shape
+        matrix[row : row + height, column : column + width] = block
+        row, column = row + height, column + width
     return matrix
 
 
