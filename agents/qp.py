@@ -11,6 +11,7 @@ import numpy as np
 
 from agents.learning.base import LearningRanker
 from agents.learning.design_matrix import DesignMatrix
+from agents.learning.estimator import Quadratic
 from agents.learning.fisher_scoring import Outcomes
 from agents.learning.item_scoring import NO_COVARIANCE
 from agents.learning.linear_model import Inputs
@@ -110,17 +111,18 @@ class QPRanker(LearningRanker):
         features = inputs.features()
         return self.exploration**2, features @ self._design.slot_blocks(self._width) @ features.T
 
-    def _penalties(self) -> FloatArray:
+    def _penalties(self, likelihood: Quadratic) -> FloatArray:
         """λ for each parameter."""
         moments, cap = self._feature_moments(), self.problem.popularity_cap
         return choose_penalties(
-            self._estimator, self._balls.ball, *moments, cap, self.regularisation
+            self._estimator, likelihood, self._balls.ball, *moments, cap, self.regularisation
         )
 
     def _fit_prior(self) -> None:
         # A λ that comes from the norm bounds does not change.
         if not self._balls.enforced:
-            self._design.set_penalties(self._estimator, self._penalties())
+            likelihood = self._estimator.likelihood()
+            self._design.set_penalties(self._estimator, self._penalties(likelihood), likelihood)
 
     def _saved_arrays(self) -> dict[str, np.ndarray]:
         return {

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from agents.learning.estimator import Quadratic
 from agents.learning.linear_model import Inputs
 from agents.learning.saturation import selections_to_saturate
 from agents.qp import QPRanker
@@ -55,7 +56,7 @@ class QPTheoryRanker(QPRanker):
         """L. Theorem 3 sets λ = 1/√L."""
         return self.problem.quality_norm + self.problem.popularity_norm
 
-    def _penalties(self) -> FloatArray:
+    def _penalties(self, likelihood: Quadratic) -> FloatArray:
         return np.full(len(self._estimator.mean), self._norm_bound**-0.5)
 
     def _saturation_threshold(self) -> float:

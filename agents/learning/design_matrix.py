@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from agents.learning.estimator import Estimator, inverse
-from agents.learning.fisher_scoring import add_to_inverse
+from agents.learning.estimator import Estimator, Quadratic, inverse
+from agents.learning.small_matrices import add_square, add_to_inverse
 from popbias_gym._checks import FloatArray
 from popbias_gym._numba.kernel import KernelState, lean_kernel, prefill
 
@@ -25,13 +25,15 @@ class DesignMatrix(KernelState):
     def _bind(self) -> None:
         self.add = prefill(_add_rows, self.weights, self.matrix, self.inverse, later=[self.matrix])
 
-    def set_penalties(self, estimator: Estimator, penalties: FloatArray) -> None:
+    def set_penalties(
+        self, estimator: Estimator, penalties: FloatArray, likelihood: Quadratic
+    ) -> None:
         """Replace each parameter's λ, here and in the estimator's likelihood."""
         penalty = np.diag(penalties)
         observed = self.matrix - estimator.prior_precision if estimator.n_rounds else 0.0
         self.matrix[:] = observed + penalty
         self.inverse[:] = inverse(self.matrix)
-        estimator.set_prior(np.zeros(len(penalty)), penalty)
+        estimator.set_prior(np.zeros(len(penalty)), penalty, likelihood)
 
     def slot_blocks(self, width: int) -> FloatArray:
         """V⁻¹ for the embedding of a whole slate, which all positions share, as (M, M) blocks."""
@@ -50,8 +52,5 @@ def _add_rows(
         root = weights[i] ** 0.5
         for j in range(len(matrix)):
             rows[i, j] *= root
-        for j in range(len(matrix)):
-            value = rows[i, j]
-            for k in range(len(matrix)):
-                matrix[j, k] += value * rows[i, k]
+        add_square(matrix, rows[i], 1.0)
     add_to_inverse(matrix_inverse, rows, work[size])

@@ -20,6 +20,9 @@ _HISTORY_SIZE, _CHUNK_SIZE = 2**21, 2**15
 # A refit ends when a step promises under this many nats.
 _TOLERANCE, _MAX_EVALUATIONS = 1e-2, 40
 
+# A log-likelihood to second order, as H and h in h·ψ − ψᵀHψ/2.
+Quadratic = tuple[FloatArray, FloatArray]
+
 
 class _Fit(NamedTuple):
     """The penalised log-likelihood at `psi`, with its gradient and the posterior covariance."""
@@ -83,8 +86,8 @@ class Estimator(KernelState):
         """The rounds in the history."""
         return min(self.n_rounds, self.capacity)
 
-    def likelihood(self) -> tuple[FloatArray, FloatArray]:
-        """The log-likelihood to second order, as H and h in h·ψ − ψᵀHψ/2."""
+    def likelihood(self) -> Quadratic:
+        """What the rounds so far say, apart from the prior."""
         information = inverse(self.covariance) - self.prior_precision
         # Where the data say nothing, the difference is rounding error in the prior's units.
         informed = information.diagonal() > 1e-9 * self.prior_precision.diagonal()
@@ -100,10 +103,7 @@ class Estimator(KernelState):
         return covariance + np.outer(gap, gap)
 
     def set_prior(
-        self,
-        mean: FloatArray,
-        precision: FloatArray,
-        likelihood: tuple[FloatArray, FloatArray] | None = None,
+        self, mean: FloatArray, precision: FloatArray, likelihood: Quadratic | None = None
     ) -> None:
         """Replace the Gaussian prior, keeping what was learned. λI is the paper's regulariser.
 
@@ -170,8 +170,9 @@ class Estimator(KernelState):
         """Lengthen the history to `n_rows`."""
         for name in self.HISTORY:
             kept = getattr(self, name)
-            room = np.zeros((n_rows - len(kept), *kept.shape[1:]), kept.dtype)
-            setattr(self, name, np.concatenate([kept, room]))
+            longer = np.zeros((n_rows, *kept.shape[1:]), kept.dtype)
+            longer[: len(kept)] = kept
+            setattr(self, name, longer)
 
 
 def _raised(psi: FloatArray, covariance: FloatArray, floor: float | None) -> FloatArray:

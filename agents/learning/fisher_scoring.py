@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from agents.learning.linear_model import Inputs, linearise
+from agents.learning.small_matrices import add_image, add_to_inverse
 from popbias_gym._checks import FeatureArray, FloatArray, IntArray
 from popbias_gym._numba.kernel import lean_kernel, subroutine
 from popbias_gym.model.choice import Cascade, ChoiceModel, PositionBased, Softmax
@@ -30,31 +31,6 @@ def click_terms(model: ChoiceModel) -> ClickModel:
     if isinstance(model, Softmax):
         return None
     raise ValueError(f"the learners have no likelihood for {model.title} choice")
-
-
-@subroutine
-def add_to_inverse(matrix: FloatArray, rows: FloatArray, image: FloatArray) -> None:
-    """Turn A⁻¹ into (A + rowsᵀ·rows)⁻¹ in place, by the Sherman-Morrison formula.
-
-    Args:
-        image: Scratch space, as long as a row.
-    """
-    size = len(matrix)
-    for i in range(len(rows)):
-        for k in range(size):
-            image[k] = 0.0
-        for j in range(size):
-            value = rows[i, j]
-            for k in range(size):
-                image[k] += matrix[j, k] * value
-        length = 0.0
-        for k in range(size):
-            length += image[k] * rows[i, k]
-        scale = 1 / (1 + abs(length))
-        for j in range(size):
-            value = image[j]
-            for k in range(size):
-                matrix[j, k] -= value * image[k] * scale
 
 
 @subroutine
@@ -84,19 +60,18 @@ def _round_terms(
     if click_model is None:
         total = round_likelihood(values, position, 0.0, residuals)
         for i in range(size):
-            weight = weights[i] = values[i]
-            no_selection -= weight
-            for k in range(n_parameters):
-                centre[k] += weight * jacobian[i, k]
+            weights[i] = values[i]
+            no_selection -= values[i]
+        add_image(centre, jacobian, weights)
     else:
         examination, cascade, linear = click_model
         total = click_round_likelihood(
             values, examination, outcomes, cascade, linear, residuals, weights
         )
+    add_image(gradient, jacobian, residuals)
     for i in range(size):
-        residual, root = residuals[i], 0.0 if outcomes[i] == LEFT_OUT else math.sqrt(weights[i])
+        root = 0.0 if outcomes[i] == LEFT_OUT else math.sqrt(weights[i])
         for k in range(n_parameters):
-            gradient[k] += residual * jacobian[i, k]
             rows[i, k] = root * (jacobian[i, k] - centre[k])
     root = math.sqrt(abs(no_selection))
     for k in range(n_parameters):
@@ -168,7 +143,4 @@ def newton_step(
     linearise(shown, own_counts, mean, n_blocks, n_quality, smoothing, terms[0], jacobian)
     _round_terms(outcomes, offsets, click_model, terms, jacobian, gradient, rows)
     add_to_inverse(covariance, rows, image)
-    for j in range(len(mean)):
-        slope = gradient[j]
-        for k in range(len(mean)):
-            mean[k] += covariance[j, k] * slope
+    add_image(mean, covariance, gradient)

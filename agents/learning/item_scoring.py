@@ -11,6 +11,7 @@ from agents.learning.linear_model import NO_INPUTS, Inputs, increment
 from popbias_gym._checks import FeatureArray, FloatArray
 from popbias_gym._numba.kernel import lean_kernel, prefill, subroutine
 from popbias_gym._numba.lanes import LANES, Lanes, aligned_zeros, load, load_column, repeat, store
+from popbias_gym.model.workspace import largest, vector_exp
 
 NO_COVARIANCE = np.empty((0, 0))
 
@@ -42,11 +43,12 @@ class ItemScores:
     ) -> None:
         self._arguments = shape, width, n_slots, popularity_utility
         self._popularity_utility = popularity_utility
-        scores = np.empty((4, *shape))
-        self.utility, self.disposition, self.to_gain, self.variance = scores
+        # The last row is scratch space.
+        self._rows = np.empty((5, *shape))
+        self.utility, self.disposition, self.to_gain, self.variance, _ = self._rows
         rows = width + 2
         work = aligned_zeros(_N_SUMS, _TILE), aligned_zeros(rows, _TILE), np.zeros((rows, rows + 1))
-        table = scores.reshape(4, -1, shape[-1])
+        table = self._rows[:4].reshape(4, -1, shape[-1])
         later = NO_INPUTS, np.empty(0), NO_COVARIANCE, 0.0, 0.0
         self.fill = prefill(_score_items, table, *work, n_slots, popularity_utility, later=later)
 
@@ -62,33 +64,24 @@ class ItemScores:
     @cached_property
     def lower_fillers(self) -> Callable[[FloatArray, float], None]:
         """Takes the last two arguments of `_lower_fillers`. The scores must have shape (N,)."""
-        scores = self.utility, self.disposition, self.to_gain
-        return prefill(_lower_fillers, *scores, later=(self.utility, 0.0))
+        return prefill(_lower_fillers, self._rows, later=(self.utility, 0.0))
 
 
 @lean_kernel
-def _lower_fillers(
-    utility: FloatArray,
-    disposition: FloatArray,
-    to_gain: FloatArray,
-    psi: FloatArray,
-    offset: float,
-) -> None:
+def _lower_fillers(scores: FloatArray, psi: FloatArray, offset: float) -> None:
     """Lower the dispositions of the items that would only fill a slate.
 
     An item that adds to a slate's value will be shown until it saturates, so it is judged at its
     ceiling. Any other is there to draw few selections from the best, and is judged as it will be a
     few selections on. A slate's value is taken as that of the best item alone, at this `offset`.
     """
-    value = 0.0
+    utility, disposition, to_gain, alone = scores[0], scores[1], scores[2], scores[4]
     for item in range(len(utility)):
-        if utility[item] > value:
-            alone = utility[item] / (1 + math.exp(-disposition[item] - offset))
-            value = alone if alone > value else value
-    soon = _FILLER_SELECTIONS * increment(psi[-1])
+        alone[item] = max(utility[item], 0.0) / (1 + vector_exp(-disposition[item] - offset))
+    value, soon = largest(alone), _FILLER_SELECTIONS * increment(psi[-1])
     for item in range(len(utility)):
-        if utility[item] < value and to_gain[item] > soon:
-            disposition[item] -= to_gain[item] - soon
+        excess = max(to_gain[item] - soon, 0.0)
+        disposition[item] -= excess if utility[item] < value else 0.0
 
 
 @lean_kernel
@@ -138,17 +131,25 @@ def _score_items(
                 own_counts = counts[first : first + count]
                 _follow_growth(own_counts, alpha, n_slots, sums, slopes[n_quality:])
             _quadratic_forms(triangle, size, slopes, n_quality, sums)
+            if rising_optimism or saturated_optimism:
+                _raise_quality(sums, n_slots, rising_optimism, saturated_optimism)
             place, step = block * n_items + first, n_blocks * n_items
             for i in range(count):
-                shared, variance = sums[_WITH_QUALITY, i], sums[_VARIANCE, i]
-                quality, ceiling, to_gain = sums[_QUALITY, i], sums[_CEILING, i], sums[_TO_GAIN, i]
-                optimism = rising_optimism if to_gain > 0 else saturated_optimism
-                if optimism and variance > 0:
-                    quality += optimism * (abs(shared) / math.sqrt(variance * n_slots))
+                quality, ceiling = sums.flat[_QUALITY * _TILE + i], sums.flat[_CEILING * _TILE + i]
                 scores.flat[place + i] = quality + popularity_utility * ceiling
                 scores.flat[place + step + i] = quality + ceiling
-                scores.flat[place + 2 * step + i] = to_gain
-                scores.flat[place + 3 * step + i] = abs(variance)
+                scores.flat[place + 2 * step + i] = sums.flat[_TO_GAIN * _TILE + i]
+                scores.flat[place + 3 * step + i] = abs(sums.flat[_VARIANCE * _TILE + i])
+
+
+@subroutine
+def _raise_quality(sums: FloatArray, n_slots: int, rising: float, saturated: float) -> None:
+    """Add optimism to a whole tile's qualities, in a loop that vectorises."""
+    for i in range(_TILE):
+        shared, variance = sums.flat[_WITH_QUALITY * _TILE + i], sums.flat[_VARIANCE * _TILE + i]
+        optimism = rising if sums.flat[_TO_GAIN * _TILE + i] > 0 else saturated
+        deviation = math.sqrt(variance * n_slots if variance > 0 else math.inf)
+        sums.flat[_QUALITY * _TILE + i] += optimism * (abs(shared) / deviation)
 
 
 @subroutine
@@ -170,11 +171,11 @@ def _follow_growth(
     """
     n_popularity = len(slopes) - 2
     for i in range(len(counts)):
-        earned, ceiling = alpha * counts[i], sums[_CEILING, i]
-        rising = earned <= n_slots * ceiling
-        slopes[n_popularity, i] = earned if rising else 0.0
-        sums[_TO_GAIN, i] = ceiling - earned / n_slots if rising else 0.0
-        sums[_SATURATED, i] = not rising
+        earned, ceiling = alpha * counts.flat[i], sums.flat[_CEILING * _TILE + i]
+        rising, to_gain = earned <= n_slots * ceiling, ceiling - earned / n_slots
+        slopes.flat[n_popularity * _TILE + i] = earned if rising else 0.0
+        sums.flat[_TO_GAIN * _TILE + i] = to_gain if rising else 0.0
+        sums.flat[_SATURATED * _TILE + i] = not rising
     for k in range(0, n_popularity * _TILE, LANES):
         store(load(slopes, k) * load(sums, _SATURATED * _TILE + k % _TILE), slopes, k)
 

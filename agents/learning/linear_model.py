@@ -68,12 +68,12 @@ def linearise(
         quality = popularity = 0.0
         for slot in range(n_slots):
             source, first = shown[slot if n_slots > 1 else i], start + slot * width
-            for k in range(width):
-                value = slopes.flat[first + k] = source[k]
-                if k < n_quality:
-                    quality += value * psi.flat[first + k]
-                else:
-                    popularity += value * psi.flat[first + k]
+            for k in range(n_quality):
+                value = slopes.flat[first + k] = source.flat[k]
+                quality += value * psi.flat[first + k]
+            for k in range(n_quality, width):
+                value = slopes.flat[first + k] = source.flat[k]
+                popularity += value * psi.flat[first + k]
         if growing:
             earned = alpha * counts[i]
             popularity, rising = smooth_minimum(earned, popularity, smoothing[0], smoothing[1])

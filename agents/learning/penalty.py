@@ -3,7 +3,7 @@
 import numpy as np
 
 from agents.learning.empirical_bayes import ScaleGroup, learn_scales
-from agents.learning.estimator import Estimator
+from agents.learning.estimator import Estimator, Quadratic
 from popbias_gym._checks import FloatArray, IntArray
 
 # With features scaled to a root mean square of 1, λ is this × d × `regularisation`, and for φ it
@@ -20,6 +20,7 @@ _KEPT_ABOVE = 1 / 3
 
 def choose_penalties(
     estimator: Estimator,
+    likelihood: Quadratic,
     ball: IntArray,
     means: FloatArray,
     mean_squares: FloatArray,
@@ -29,6 +30,7 @@ def choose_penalties(
     """λ for each parameter, in proportion to its feature's mean square.
 
     Args:
+        likelihood: The estimator's.
         ball: As in `NormBalls`.
         means: Of the features of one block of ψ; `mean_squares` likewise.
         regularisation: As in `QPRanker`.
@@ -44,13 +46,15 @@ def choose_penalties(
     first[in_phi == 0] /= max(varying.mean() if len(varying) else 1, _LEAST_VARYING)
     if not (estimator.n_rounds and len(first)):
         return first
-    return first * _shares_of_first(estimator, first, in_phi)
+    return first * _shares_of_first(estimator, likelihood, first, in_phi)
 
 
-def _shares_of_first(estimator: Estimator, first: FloatArray, in_phi: IntArray) -> FloatArray:
+def _shares_of_first(
+    estimator: Estimator, likelihood: Quadratic, first: FloatArray, in_phi: IntArray
+) -> FloatArray:
     """Each λ as a share of `first`, given the rounds so far."""
     # Scales are in units of the first prior's, so 1 is typical.
-    (information, shift), unit = estimator.likelihood(), first**-0.5
+    (information, shift), unit = likelihood, first**-0.5
     groups = [ScaleGroup(np.flatnonzero(in_phi == part), 1.0, 1.0) for part in set(in_phi)]
     scales = np.clip(np.sqrt(first / estimator.prior_precision.diagonal()), 1e-3, 1e3)
     information = information * np.outer(unit, unit)

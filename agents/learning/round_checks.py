@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from numpy import asarray, ndarray  # By name, as Python looks up NumPy's attributes slowly.
+from numpy import asarray, ascontiguousarray, ndarray  # By name, which is quicker to look up.
 
 from agents.learning.fisher_scoring import LEFT_OUT, Outcomes
 from agents.learning.linear_model import NO_INPUTS, Inputs, new_inputs
@@ -35,9 +35,9 @@ class RoundChecks(KernelState):
     def arrays(self, context: Context) -> Inputs:
         """The context's two feature arrays and its counts."""
         try:
-            quality = asarray(context.quality_features, _FLOAT32, "C")
-            popularity = asarray(context.popularity_features, _FLOAT32, "C")
-            counts = asarray(context.selection_counts, _FLOAT32, "C")
+            quality = ascontiguousarray(context.quality_features, _FLOAT32)
+            popularity = ascontiguousarray(context.popularity_features, _FLOAT32)
+            counts = ascontiguousarray(context.selection_counts, _FLOAT32)
         except AttributeError:
             raise ValueError(
                 "a ranker takes a Context; use Context.from_observation, or predict"
@@ -154,10 +154,10 @@ def _copy_round(
 
 @lean_kernel
 def _in_range(quality: FeatureArray, popularity: FeatureArray, counts: FeatureArray) -> bool:
-    limit, inside = np.float32(MAX_MAGNITUDE), np.int64(0)
+    limit, inside = np.float32(MAX_MAGNITUDE), np.True_
     for values in (quality, popularity):
         for k in range(values.size):
-            inside += abs(values.flat[k]) <= limit
+            inside &= abs(values.flat[k]) <= limit
     for k in range(len(counts)):
-        inside += (counts[k] >= 0) & (counts[k] <= limit)
-    return inside == quality.size + popularity.size + counts.size
+        inside &= (counts[k] >= 0) & (counts[k] <= limit)
+    return bool(inside)

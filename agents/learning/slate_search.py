@@ -152,46 +152,56 @@ def _climb(terms: FloatArray, slate: IntArray, summit: IntArray, untried: int) -
     Returns:
         The slate's value + bonus, and the move that this climb leaves untried.
     """
-    size, n_items = len(slate), terms.shape[1]
-    scores = terms[3 * size]
+    size = len(slate)
     # From the gap to the position that fills it: itself, the next or the one before, cyclically.
     offsets = (0, 1, size - 1)
     shifts = min(len(offsets), size)
     best, idle, n_moves = -np.inf, 0, size * shifts
-    for move in range(_MAX_SWEEPS * n_moves):
-        if idle >= n_moves - 1 and move:
-            return best, move % n_moves
-        idle += 1
-        if move and move % n_moves != untried and _equal(slate, summit):
-            continue
-        gap = move % size
-        free = (gap + offsets[move // size % shifts]) % size
-        total, gain, square = 1.0, 0.0, 0.0
-        for i in range(size):
-            if i != free:
-                item = slate[free if i == gap else i]
-                total += terms[3 * i, item]
-                gain += terms[3 * i + 1, item]
-                square += terms[3 * i + 2, item]
-        weights, gains, squares = terms[3 * free], terms[3 * free + 1], terms[3 * free + 2]
-        for item in range(n_items):
-            value = (gain + gains[item]) / (total + weights[item])
-            scores[item] = value + math.sqrt(square + squares[item])
-        for i in range(size):
-            if i != gap:
-                scores[slate[i]] = -np.inf
-        bar = best + 1e-12 * abs(best) if move else best
-        n_better = 0
-        # Most moves find nothing, and counting vectorises where searching does not.
-        for item in range(n_items):
-            n_better += scores[item] > bar
-        for item in range(n_items if n_better else 0):
-            if scores[item] > bar:
-                if idle:
-                    slate[gap], idle = slate[free], 0
-                slate[free] = item
-                bar = best = scores[item]
+    for sweep in range(_MAX_SWEEPS):
+        for shift in range(shifts):
+            for gap in range(size):
+                move, free = shift * size + gap, gap + offsets[shift]
+                begun = sweep + move > 0
+                if begun and idle >= n_moves - 1:
+                    return best, move
+                idle += 1
+                if begun and move != untried and _equal(slate, summit):
+                    continue
+                bar = best + 1e-12 * abs(best) if begun else best
+                found = _move(terms, slate, gap, free if free < size else free - size, bar)
+                if found > bar:
+                    best, idle = found, 0
     return best, -1
+
+
+@subroutine
+def _move(terms: FloatArray, slate: IntArray, gap: int, free: int, bar: float) -> float:
+    """Make a move if it takes value + bonus above `bar`, and return the higher of the two."""
+    size, n_items = len(slate), terms.shape[1]
+    scores, kept = terms[3 * size], slate[free]
+    total, gain, square = 1.0, 0.0, 0.0
+    for i in range(size):
+        if i != free:
+            item = kept if i == gap else slate[i]
+            total += terms[3 * i, item]
+            gain += terms[3 * i + 1, item]
+            square += terms[3 * i + 2, item]
+    weights, gains, squares = terms[3 * free], terms[3 * free + 1], terms[3 * free + 2]
+    # Most moves find nothing, and counting vectorises where searching does not.
+    n_better = 0
+    for item in range(n_items):
+        value = (gain + gains[item]) / (total + weights[item]) + math.sqrt(square + squares[item])
+        scores[item] = value
+        n_better += value > bar
+    for i in range(size):
+        if i != gap:
+            n_better -= scores[slate[i]] > bar
+            scores[slate[i]] = -np.inf
+    for item in range(n_items if n_better else 0):
+        if scores[item] > bar:
+            slate[gap] = kept
+            slate[free], bar = item, scores[item]
+    return bar
 
 
 @subroutine

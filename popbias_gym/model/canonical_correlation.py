@@ -14,9 +14,9 @@ def smallest_rho(moments: FloatArray, n_quality_features: int) -> float:
     Args:
         moments: The uncentred second moments of (x_q, x_p), shape (d_q + d_p, d_q + d_p).
     """
-    scale = np.sqrt(np.abs(np.diag(moments)))
+    scale = np.sqrt(np.abs(moments.diagonal()))
     scale[scale == 0] = 1
-    moments = moments / np.outer(scale, scale)
+    moments = moments / (scale[:, None] * scale)
     quality, popularity = slice(n_quality_features), slice(n_quality_features, None)
     correlations = (
         _whitening(moments[quality, quality]).T
@@ -25,7 +25,7 @@ def smallest_rho(moments: FloatArray, n_quality_features: int) -> float:
     )
     if correlations.size == 0:
         return 0.0
-    return min(1.0, float(np.linalg.norm(correlations, 2)) ** 2)
+    return min(1.0, float(np.linalg.svd(correlations, compute_uv=False)[0]) ** 2)
 
 
 def _whitening(moments: FloatArray) -> FloatArray:

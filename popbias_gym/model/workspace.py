@@ -34,6 +34,15 @@ def rule_out(available: FlagArray | None, gain: FloatArray) -> None:
 
 
 @subroutine
+def largest(values: FloatArray) -> float:
+    """max |values|. Without their signs floats are ordered as their bits, and those vectorise."""
+    bits = 0
+    for k in range(len(values)):
+        bits = max(bits, int(np.float64(abs(values[k])).view(np.int64)))
+    return np.int64(bits).view(np.float64)
+
+
+@subroutine
 def vector_exp(x: float) -> float:
     """exp(x), to rounding, with x clipped to ±700. Unlike the C library's, it vectorises."""
     x = min(max(x, -700.0), 700.0)

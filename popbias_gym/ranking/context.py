@@ -134,9 +134,10 @@ def context_reader(simulator: Simulator, example: Context) -> Callable[[], Conte
 
     quality, popularity, counts = map(reader, Context._fields)
     optional = [(name, reader(name)) for name in vars(example)]
+    new = tuple.__new__
 
     def read() -> Context:
-        context = tuple.__new__(kind, (quality(), popularity(), counts()))
+        context = new(kind, (quality(), popularity(), counts()))
         for name, copy in optional:
             setattr(context, name, copy())
         return context

@@ -17,7 +17,7 @@ from popbias_gym.envs.env import REWARDS, PopularityBiasEnv
 from popbias_gym.envs.keywords import Reward
 from popbias_gym.envs.simulator import Simulator
 from popbias_gym.model import rounds
-from popbias_gym.model.rounds import COMPARATOR, RANKER
+from popbias_gym.model.rounds import COMPARATOR, RANKER, REPAIRED
 from popbias_gym.ranking.context import Context, context_reader
 from popbias_gym.ranking.ranker import Ranker, check_dynamics, start_episode
 from popbias_gym.ranking.round_log import RoundLog
@@ -155,9 +155,9 @@ def run_episode(
                 raise RankerError(index + 1, f"bad slate: {fault}") from None
             log.keep(quality := simulator.present_quality(0))
             simulator.step(slate)
-            if outcome[rounds.REPAIRED] and on_duplicate == "raise":
-                raise RankerError(index + 1, f"bad slate: {_fault(slate.tolist())}")
-            if may_be_short or outcome[rounds.REPAIRED]:
+            if may_be_short or outcome[REPAIRED]:
+                if outcome[REPAIRED] and on_duplicate == "raise":
+                    raise RankerError(index + 1, f"bad slate: {_fault(slate.tolist())}")
                 slate = last_shown[last_shown < n_items]
             if items_leave:
                 items.note_arrivals(index + 1, simulator)
@@ -176,14 +176,14 @@ def run_episode(
     log.keep(quality)
     outcomes, shown, selected = log.outcomes, log.shown, log.selected
     items.renumber(shown)
-    outcomes[list(ranker._repaired_rounds), rounds.REPAIRED] = True
+    outcomes[list(ranker._repaired_rounds), REPAIRED] = True
     return Episode(
         regret=outcomes[:, rounds.REGRET].copy(),
         expected_utility=outcomes[:, rounds.EXPECTED_UTILITY].copy(),
         reward=outcomes[:, REWARDS[env.reward]].copy(),
         selection=outcomes[:, rounds.SELECTION].astype(np.int64),
         position=outcomes[:, rounds.POSITION].astype(np.int64),
-        repaired=outcomes[:, rounds.REPAIRED] > 0,
+        repaired=outcomes[:, REPAIRED] > 0,
         ndcg=log.ndcg if world.parameters == "shared" else np.full(horizon, np.nan),
         user=log.users if world.n_users else None,
         slate=shown[:, RANKER],

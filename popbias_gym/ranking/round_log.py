@@ -8,7 +8,9 @@ from numpy.typing import NDArray
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
 from popbias_gym._numba.kernel import lean_kernel, prefill
 from popbias_gym.envs.simulator import Simulator
+from popbias_gym.model.assignment import top_items
 from popbias_gym.model.rounds import RANKER
+from popbias_gym.model.workspace import rule_out
 
 
 class RoundLog:
@@ -30,10 +32,11 @@ class RoundLog:
         live = simulator.clocks[0], simulator.users.ids[0], simulator.available(0)
         played = simulator.outcomes[0], simulator.shown[0], simulator.selected[0]
         kept = self.users, self.outcomes, self.shown, self.selected, self.ndcg
-        # The last gain stays 0, for a position that holds no item.
-        gains, discount = np.zeros(world.n_items + 1), 1 / np.log2(np.arange(size) + 2)
-        work = gains, np.zeros(size), discount
-        self.keep = prefill(_keep, *live, *played, *kept, *work, later=[gains])
+        # Rows: the gains, those of available items, and the positions' discounts. The last gain
+        # stays 0, for a position that holds no item.
+        work, ideal_slate = np.zeros((3, world.n_items + 1)), np.zeros(size, np.int64)
+        work[2, :size] = 1 / np.log2(np.arange(size) + 2)
+        self.keep = prefill(_keep, *live, *played, *kept, work, ideal_slate, later=[work[0]])
 
 
 @lean_kernel
@@ -49,12 +52,12 @@ def _keep(
     all_shown: NDArray[np.int32],
     all_selected: FlagArray,
     ndcg: FloatArray,
-    gains: FloatArray,
-    best: FloatArray,
-    discount: FloatArray,
+    work: FloatArray,
+    ideal_slate: IntArray,
     quality: FloatArray,
 ) -> None:
-    played, size = clock[1] - 1, len(best)
+    played, size = clock[1] - 1, len(ideal_slate)
+    gains, offered, discount = work[0], work[1, :-1], work[2]
     if played >= 0:
         for k in range(len(outcome)):
             all_outcomes[played, k] = outcome[k]
@@ -64,16 +67,12 @@ def _keep(
                 all_shown[played, side, i] = shown[side, i]
                 all_selected[played, side, i] = selected[side, i]
             gained += discount[i] * gains[shown[RANKER, i]]
-            ideal += discount[i] * best[i]
-            best[i] = 0.0
+            ideal += discount[i] * gains[ideal_slate[i]]
         ndcg[played] = gained / ideal if ideal else math.nan
     if played + 1 < len(users):
         users[played + 1] = ids[1]
         for item in range(len(quality)):
-            gain = gains[item] = quality[item] if quality[item] > 0 else 0.0
-            if gain > best[size - 1] and (available is None or available[item]):
-                place = size - 1
-                while place and gain > best[place - 1]:
-                    best[place] = best[place - 1]
-                    place -= 1
-                best[place] = gain
+            gains[item] = offered[item] = quality[item] if quality[item] > 0 else 0.0
+        rule_out(available, offered)
+        for i in range(top_items(offered, 0.0, ideal_slate), size):
+            ideal_slate[i] = len(quality)
