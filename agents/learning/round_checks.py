@@ -154,7 +154,8 @@ def _copy_round(
 
 @lean_kernel
 def _in_range(quality: FeatureArray, popularity: FeatureArray, counts: FeatureArray) -> bool:
-    limit, inside = np.float32(MAX_MAGNITUDE), np.True_
+    limit = np.float32(MAX_MAGNITUDE)
+    inside: Any = True
     for values in (quality, popularity):
         for k in range(values.size):
             inside &= abs(values.flat[k]) <= limit
