@@ -15,6 +15,9 @@ KINDS = {
     "Personalised, 10% random": Platform(tastes="any", logger="personalised", exploring=0.1),
     "Personalised, none random": Platform(tastes="any", logger="personalised"),
     "Personalised, 3 visits a user": Platform(tastes="any", logger="personalised", n_users=1_333),
+    "Personalised, 300 items": Platform(
+        tastes="any", logger="personalised", n_users=400, n_items=300
+    ),
     "A season and trends": Platform(season="any", trends="any"),
     "Items go out of stock": Platform(stock=0.3),
 }
@@ -48,12 +51,14 @@ def trial(job: tuple[str, int]) -> dict[str, object]:
     kind, seed = job
     simulated = simulate(KINDS[kind]._replace(n_rounds=N_ROUNDS), seed)
     log = simulated.log
-    rankers = {"random": Shuffled, "best": Best(simulated.quality()[np.unique(log.item)])}
+    logged = simulated.click_rate(log.item.to_numpy().reshape(N_ROUNDS, -1))
+    # A ranker can show only the items that are in the log.
+    simulated = simulated._replace(appeal=simulated.appeal[:, np.unique(log.item)])
+    rankers = {"random": Shuffled, "best": Best(simulated.quality())}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", popbias_gym.DataWarning)
         answer = popbias_gym.what_if(log, rankers, worlds=WORLDS, seed=seed, progress=False)
     truths = {"random": simulated.random_click_rate(), "best": simulated.best_click_rate()}
-    logged = simulated.click_rate(log.item.to_numpy().reshape(N_ROUNDS, -1))
     row = {"log": kind, "seed": seed, "logged": logged, "winner": answer.winner}
     for name, own in answer.summary.set_index("ranker").loc[list(RANKERS)].iterrows():
         row |= {name: own.click_rate, f"{name}_low": own.low, f"{name}_high": own.high}

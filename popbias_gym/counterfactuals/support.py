@@ -7,7 +7,6 @@ import numpy as np
 from popbias_gym.counterfactuals.playing import Performance
 from popbias_gym.data.messages import how_to_map, listed
 from popbias_gym.fitting.fitted_model import FittedModel
-from popbias_gym.fitting.tastes import visits_lacking
 from popbias_gym.fitting.world_assumptions import N_TRAITS
 
 # A ranker relies on something that takes this share of its showings.
@@ -79,20 +78,12 @@ def ranker_caveats(label: str, outcomes: Sequence[Performance], fitted: FittedMo
 
 def log_caveats(fitted: FittedModel) -> list[str]:
     """The caveats on every ranker's results that still allow a winner."""
-    caveats = [
-        (
-            len(fitted.shares) > 1,
-            "The log cannot tell popularity from a season or items' own trends. The intervals "
-            "cover both explanations, and a winner must win under both.",
-        ),
-        (
-            fitted.model.design.targeting and visits_lacking(fitted.timeline.log) > 1,
-            "The slates are personalised, and most users came too seldom for their tastes to be "
-            "learned in full. Other rankers' estimates are probably too high, and their intervals "
-            "are widened to allow for that.",
-        ),
+    if len(fitted.shares) == 1:
+        return []
+    return [
+        "The log cannot tell popularity from a season or items' own trends. The intervals "
+        "cover both explanations, and a winner must win under both."
     ]
-    return [sentence for applies, sentence in caveats if applies]
 
 
 def log_faults(fitted: FittedModel) -> list[tuple[str, str]]:

@@ -20,7 +20,7 @@ from popbias_gym.fitting.popularity_posterior import PopularityPosterior
 from popbias_gym.fitting.popularity_search import Estimate, no_search, search
 from popbias_gym.fitting.prediction import Model
 from popbias_gym.fitting.solver import Solver
-from popbias_gym.fitting.tastes import TasteFactors, visits_lacking
+from popbias_gym.fitting.tastes import TasteFactors
 from popbias_gym.fitting.timeline import Timeline
 
 # If a smaller share of the rounds with a selection has several, they do not decide the model.
@@ -34,7 +34,6 @@ _MAX_TURNS = 3
 # items gains about as much as it is underrated in logs that lock in.
 _GOOD, _MOST_ERRORS = 6.0, 3.0
 # Tastes for the items that a user was never shown are extrapolated, with about this relative error.
-# It grows as a standard error does where users come seldom.
 _TASTE_ERROR = 0.15
 
 
@@ -120,8 +119,7 @@ class FitPosterior:
         if design.targeting:
             # The level makes up for the change, so that logged slates keep their selections.
             log = self.timeline.log
-            error = _TASTE_ERROR * visits_lacking(log) ** 0.5
-            change = rng.normal(0, error) * weights[design.taste.start]
+            change = rng.normal(0, _TASTE_ERROR) * weights[design.taste.start]
             weights[design.taste.start] += change
             weights[design.level] -= (
                 change * design.targeting.of_rows(log)[0, log.is_selected].mean()

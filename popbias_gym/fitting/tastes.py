@@ -2,33 +2,35 @@
 
 What a personalised ranker shows a user is evidence of taste, and there is far more of it than of
 selections. So a Plackett-Luce model is fitted to the slates, allowing for some being random. Its
-log-odds enter the choice model as a feature, whose coefficient says how much the ranker knew.
+expected log-odds enter the choice model as a feature, whose coefficient says what the ranker knew.
 Further factors then take up whatever tastes the selections still show.
 """
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
+from scipy import special
 
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
-from popbias_gym._numba.kernel import kernel, reordering_kernel
+from popbias_gym._numba.kernel import reordering_kernel
 from popbias_gym.data.slate_log import SlateLog
+from popbias_gym.fitting.ascent import Unknown, ascend
 from popbias_gym.fitting.offers import Offers
+from popbias_gym.fitting.slate_likelihood import OTHERS_PENALTY, LoggedSlates, slate_likelihood
+from popbias_gym.fitting.taste_posterior import expected_tastes
 from popbias_gym.fitting.timeline import Timeline
 
 MAX_RANK = 10
 
-# Each slate is set against at most this many of the items that it passed over.
-_PASSED_OVER = 30
 # Penalties on the nuclear norm, as multiples of that which noise alone would just overcome.
 _PENALTIES = (1.0, 0.5, 0.25, 0.12, 0.06, 0.03)
 # Tastes must predict a held-out fifth of the rounds better, by this many standard errors.
 _HELD_OUT_SHARE, _EVIDENCE = 0.2, 3.0
-_FEWEST_ROUNDS, _ENOUGH_VISITS = 100, 10
+_FEWEST_ROUNDS, _STEPS = 100, 60
 
 # From rounds, both sides' factors and any other weights, each round's log-likelihood. It adds
 # their sum's gradient to three more arrays.
@@ -100,22 +102,18 @@ def targeting(timeline: Timeline, offers: Offers, *, forced: bool) -> Targeting 
     log = timeline.log
     if not _users_return(log):
         return None
-    passed_over, n_others = _passed_over(
-        log.starts, log.items, np.argsort(timeline.turns), *offers[:3], np.random.default_rng(0)
-    )
-    is_ranked = ~np.isnan(log.positions[log.starts[:-1]])
-    slates = _LoggedSlates(log.starts, log.items, log.users, is_ranked, passed_over, n_others)
+    slates = LoggedSlates.of(timeline, offers)
     # The items' log-odds, then those of a random slate.
     others = np.append(np.log(timeline.showings / timeline.showings.mean()), -3.0)
-    variance = np.minimum(log.sizes, np.maximum(n_others, 1)).sum()
-    found = _factorise(log, lambda *a: _slate_likelihood(slates, *a), others, variance, forced)
+    variance = np.minimum(log.sizes, np.maximum(slates.n_others, 1)).sum()
+    found = _factorise(log, partial(slate_likelihood, slates), others, variance, forced)
     if found is None:
         return None
-    (users, items), favour = found[0], found[1][:-1]
+    users, items, others = expected_tastes(slates, *found[0], found[1])
     spread = math.sqrt((np.cov(users[log.users].T, ddof=0) * (items.T @ items)).sum() / len(items))
     if not spread > 0:
         return None
-    favour = favour + items @ users[log.users[log.users >= 0]].mean(0)
+    favour = others[:-1] + items @ users[log.users[log.users >= 0]].mean(0)
     tastes = _centred(TasteFactors(users / spread, items), log)
     by_row = np.repeat(log.users, log.sizes)
     shown = pd.Series(tastes.of_rows(log)[by_row >= 0])
@@ -129,17 +127,8 @@ def selected_tastes(log: SlateLog, log_odds: FloatArray, *, forced: bool) -> Tas
         return TasteFactors.none(log)
     rows = log.starts, log.items, log.users, log.is_selected, log_odds
     variance = (special.expit(log_odds) * special.expit(-log_odds)).sum()
-    found = _factorise(log, lambda *a: _click_likelihood(rows, *a), np.zeros(0), variance, forced)
+    found = _factorise(log, partial(_click_likelihood, rows), np.zeros(0), variance, forced)
     return TasteFactors.none(log) if found is None else _centred(found[0], log)
-
-
-def visits_lacking(log: SlateLog) -> float:
-    """How many times more often the median round's user must come for tastes to be learned in full.
-
-    It is 1 if they come often enough.
-    """
-    visits = np.where(log.users < 0, 1, np.bincount(log.users + 1)[log.users + 1])
-    return max(_ENOUGH_VISITS / float(np.median(visits)), 1.0)
 
 
 def _users_return(log: SlateLog) -> bool:
@@ -208,132 +197,14 @@ def _climb(
     holds_others: bool = False,
 ) -> tuple[TasteFactors, FloatArray]:
     """Maximise the likelihood less `penalty` / 2 × the factors' squares, from these values."""
-    shapes = tastes.users.shape, tastes.items.shape, others.shape
-    sizes = [math.prod(shape) for shape in shapes]
-    penalties = np.repeat([penalty, penalty, 0.1], sizes)
-    # Scaling each weight by roughly its curvature's root saves most of the steps.
-    usual = [0.2 * len(rounds) / len(tastes.users), 0.3 * len(rounds) / len(tastes.items)]
-    scales = np.sqrt(penalties + np.repeat([*usual, 5 * usual[1]], sizes))
-
-    def split(weights: FloatArray) -> list[FloatArray]:
-        return list(map(np.reshape, np.split(weights, np.cumsum(sizes[:2])), shapes))
-
-    def loss(scaled: FloatArray) -> tuple[float, FloatArray]:
-        weights, slopes = scaled / scales, np.zeros(len(scaled))
-        value = likelihood(rounds, *split(weights), *split(slopes)).sum()
-        gradient = (penalties * weights - slopes) / scales
-        gradient[len(gradient) - sizes[2] * holds_others :] = 0
-        return penalties @ weights**2 / 2 - value, gradient
-
-    weights = np.concatenate([each.ravel() for each in (*tastes, others)])
-    if len(weights):
-        limits = {"maxiter": 60, "ftol": 1e-5, "maxcor": 6}
-        found = optimize.minimize(loss, weights * scales, (), "L-BFGS-B", True, options=limits)
-        weights = found.x / scales
-    users, items, others = split(weights)
+    of_user, of_item = (len(rounds) / len(side) for side in tastes)
+    parts = [
+        Unknown(tastes.users, penalty, 0.2 * of_user),
+        Unknown(tastes.items, penalty, 0.3 * of_item),
+        Unknown(others, OTHERS_PENALTY, 1.5 * of_item, holds_others),
+    ]
+    users, items, others = ascend(lambda *a: likelihood(rounds, *a).sum(), parts, _STEPS)
     return TasteFactors(users, items), others
-
-
-class _LoggedSlates(NamedTuple):
-    """`passed_over` (rounds, K) samples the `n_others` items on offer and not shown."""
-
-    starts: IntArray
-    items: IntArray
-    users: IntArray
-    is_ranked: FlagArray
-    passed_over: IntArray
-    n_others: IntArray
-
-
-@kernel
-def _passed_over(
-    starts: IntArray,
-    items: IntArray,
-    order: IntArray,
-    turns: IntArray,
-    changed: IntArray,
-    is_offered: FlagArray,
-    rng: np.random.Generator,
-) -> tuple[np.ndarray, IntArray]:
-    """The last two fields of `_LoggedSlates`. `order` lists the rounds by turn."""
-    offered, shown_in = np.ones(items.max() + 1, np.bool_), np.full(items.max() + 1, -1)
-    result, n_others = np.full((len(order), _PASSED_OVER), -1, np.int32), np.empty_like(order)
-    pool, change = np.flatnonzero(offered), 0
-    for turn, index in enumerate(order):
-        if change < len(turns) and turns[change] <= turn:
-            while change < len(turns) and turns[change] <= turn:
-                offered[changed[change]] = is_offered[change]
-                change += 1
-            pool = np.flatnonzero(offered)
-        for row in range(starts[index], starts[index + 1]):
-            shown_in[items[row]] = index
-        n_others[index], count = len(pool) - (starts[index + 1] - starts[index]), 0
-        for place in range(len(pool)):
-            other = place + int(rng.random() * (len(pool) - place))
-            pool[place], pool[other] = pool[other], pool[place]
-            if shown_in[pool[place]] != index:
-                result[index, count], count = pool[place], count + 1
-                if count == _PASSED_OVER:
-                    break
-    return result, n_others
-
-
-@reordering_kernel
-def _slate_likelihood(
-    slates: _LoggedSlates,
-    rounds: IntArray,
-    users: FloatArray,
-    items: FloatArray,
-    others: FloatArray,
-    by_user: FloatArray,
-    by_item: FloatArray,
-    by_other: FloatArray,
-) -> FloatArray:
-    """Each item shown beats those passed over, and in a ranked slate those below it."""
-    room = np.diff(slates.starts).max() + _PASSED_OVER
-    ids, odds, slopes = np.empty(room, np.int64), np.empty(room), np.empty(room)
-    result, random = np.empty(len(rounds)), 1 / (1 + math.exp(-others[-1]))
-    for place, index in enumerate(rounds):
-        first, user, n_others = slates.starts[index], slates.users[index], slates.n_others[index]
-        size, n_sampled = slates.starts[index + 1] - first, min(n_others, _PASSED_OVER)
-        rest, ranked = 0.0, slates.is_ranked[index]
-        for slot in range(size + n_sampled):
-            is_shown = slot < size
-            item = (
-                slates.items[first + slot] if is_shown else slates.passed_over[index, slot - size]
-            )
-            score = others[item]
-            for factor in range(users.shape[1]):
-                score += users[user, factor] * items[item, factor]
-            ids[slot], odds[slot] = item, math.exp(min(max(score, -100.0), 100.0))
-            if not is_shown:
-                odds[slot] *= n_others / n_sampled
-                rest += odds[slot]
-        # Against a random slate. `slopes` first holds the reciprocal of each choice's total odds.
-        log_ratio = 0.0
-        for slot in range(size - 1, -1, -1):
-            slopes[slot] = 1 / (rest + odds[slot])
-            log_ratio += math.log(
-                odds[slot] * slopes[slot] * (n_others + 1 + ranked * (size - 1 - slot))
-            )
-            rest += ranked * odds[slot]
-        targeted = (1 - random) * math.exp(min(log_ratio, 600.0))
-        share = targeted / (targeted + random)
-        result[place] = math.log(targeted + random) + max(log_ratio - 600, 0)
-        by_other[-1] += 1 - share - random
-        above = 0.0
-        for slot in range(size + n_sampled):
-            if slot < size:
-                above += slopes[slot]
-                slope = share * (1 - odds[slot] * (above if ranked else slopes[slot]))
-            else:
-                slope = -share * odds[slot] * above
-            item = ids[slot]
-            by_other[item] += slope
-            for factor in range(users.shape[1]):
-                by_user[user, factor] += slope * items[item, factor]
-                by_item[item, factor] += slope * users[user, factor]
-    return result
 
 
 @reordering_kernel

@@ -26,16 +26,10 @@ def test_no_slate_for_all_beats_a_personalised_ranker(ask, personalised):
     assert answer.sentence.startswith("The logged ranker had a higher click rate")
 
 
-def test_users_who_seldom_return_get_a_warning_and_wider_intervals(
-    ask, fit, personalised, monkeypatch
-):
-    log = personalised[0].log
-    fitted = fit(log.assign(user=log.user * 100 + log["round"] // 100), popularity=False)
-    answer = ask(fitted, Shuffled, worlds=4)
-    assert "came too seldom" in answer.caveats[0]
-    monkeypatch.setattr("popbias_gym.fitting.posterior.visits_lacking", lambda _: 1.0)
-    wide, usual = (each.summary.iloc[1] for each in (answer, ask(fitted, Shuffled, worlds=4)))
-    assert wide.high - wide.low > 1.2 * (usual.high - usual.low)
+def test_users_who_seldom_return_do_not_flatter_other_rankers(ask, fit, platform):
+    simulated = platform(tastes="segments", logger="personalised", n_rounds=4_000, n_users=3_000)
+    rates = ask(fit(simulated.log, popularity=False), Shuffled, worlds=4).summary.click_rate
+    assert rates.iloc[1] == pytest.approx(simulated.random_click_rate(), rel=0.2)
 
 
 def test_personalised_slates_without_ids_name_no_winner(ask, personalised):

@@ -1,0 +1,91 @@
+"""Each user's expected tastes, given the slates that they were shown, by variational Bayes.
+
+The likeliest factors for a user with few slates explain those slates' noise too. Selections then
+seem to depend less on taste than they do, which flatters rankers that ignore it. Posterior means
+have no such bias, so here the items' factors are fitted with the users' integrated out.
+
+A user's factors are standard normal beforehand, and independent normal afterwards. The precision of
+each grows by a fitted amount with each visit.
+"""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from popbias_gym._checks import FloatArray
+from popbias_gym.fitting.ascent import Unknown, ascend
+from popbias_gym.fitting.slate_likelihood import OTHERS_PENALTY, LoggedSlates, slate_likelihood
+
+# No number of slates bounds a taste from below if such users are never shown the item. So the
+# penalty on items' factors grows with the log: by this much for each showing of the average item.
+_ITEM_PENALTY = 0.04
+_STEPS = 100
+
+
+class EvidenceBound:
+    """The variational lower bound on the slates' log-likelihood, for `ascend`.
+
+    It leaves out the penalty on the means, which `ascend` adds. Each round is averaged over a
+    fixed draw from its user's posterior and that draw's mirror image.
+    """
+
+    def __init__(self, slates: LoggedSlates, n_users: int, rank: int) -> None:
+        self._users, self._known = slates.users, np.flatnonzero(slates.users >= 0)
+        rounds = np.arange(len(slates.users))
+        # Each round gets factors of its own.
+        self._slates = slates._replace(users=rounds)
+        entries = np.ones(len(self._known)), (slates.users[self._known], self._known)
+        self._sum_by_user = sparse.csr_array(entries, (n_users, len(rounds)))
+        self.visits = self._sum_by_user.sum(1)[:, None]
+        self._draws = np.random.default_rng(0).normal(size=(len(rounds), rank))
+
+    def __call__(
+        self,
+        means: FloatArray,
+        log_precisions: FloatArray,
+        items: FloatArray,
+        others: FloatArray,
+        by_mean: FloatArray,
+        by_precision: FloatArray,
+        by_item: FloatArray,
+        by_other: FloatArray,
+    ) -> float:
+        variances = 1 / (1 + self.visits * np.exp(log_precisions.clip(-30, 30)))
+        centres, errors = means[self._users], np.sqrt(variances)[self._users] * self._draws
+        up, down = slopes = np.zeros((2, *centres.shape))
+        total = sum(
+            slate_likelihood(
+                self._slates, self._known, users, items, others, own, by_item, by_other
+            ).sum()
+            for users, own in zip((centres + errors, centres - errors), slopes, strict=True)
+        )
+        by_item /= 2
+        by_other /= 2
+        by_mean += self._sum_by_user @ (up + down) / 2
+        by_log_deviation = self._sum_by_user @ ((up - down) * errors) / 2 + 1 - variances
+        by_precision -= (by_log_deviation * (1 - variances)).sum(0) / 2
+        return float(total - (variances - 1 - np.log(variances)).sum()) / 2
+
+
+def expected_tastes(
+    slates: LoggedSlates, users: FloatArray, items: FloatArray, others: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """From the likeliest `users`, `items` and `others`, the users' posterior means and the rest."""
+    centre, (n_items, rank) = users[:-1].mean(0), items.shape
+    others = others + np.append(items @ centre, 0)
+    # On the principal axes, the posterior's factors are nearest to independent.
+    basis, own = np.linalg.qr(users[:-1] - centre)
+    theirs, strengths, axes = np.linalg.svd(items @ own.T, full_matrices=False)
+    unit = math.sqrt(len(basis))
+    users = np.vstack([basis @ axes.T * unit, np.zeros(rank)])
+
+    bound, showings = EvidenceBound(slates, len(users), rank), len(slates.items) / n_items
+    parts = [
+        Unknown(users, 1.0, 1.5 * bound.visits),
+        Unknown(np.zeros(rank), 0.0, 0.2 * len(users)),
+        Unknown(theirs * strengths / unit, _ITEM_PENALTY * showings, 0.08 * showings),
+        Unknown(others, OTHERS_PENALTY, 0.5 * showings),
+    ]
+    users, _, items, others = ascend(bound, parts, _STEPS)
+    return users, items, others
