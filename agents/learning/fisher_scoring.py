@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from agents.learning.linear_model import Inputs, linearise
-from agents.learning.small_matrices import add_image, add_to_inverse
+from agents.learning.small_matrices import add_product, add_to_inverse
 from popbias_gym._checks import FeatureArray, FloatArray, IntArray
 from popbias_gym._numba.kernel import lean_kernel, subroutine
 from popbias_gym.model.choice import Cascade, ChoiceModel, PositionBased, Softmax
@@ -62,13 +62,13 @@ def _round_terms(
         for i in range(size):
             weights[i] = values[i]
             no_selection -= values[i]
-        add_image(centre, jacobian, weights)
+        add_product(centre, jacobian, weights)
     else:
         examination, cascade, linear = click_model
         total = click_round_likelihood(
             values, examination, outcomes, cascade, linear, residuals, weights
         )
-    add_image(gradient, jacobian, residuals)
+    add_product(gradient, jacobian, residuals)
     for i in range(size):
         root = 0.0 if outcomes[i] == LEFT_OUT else math.sqrt(weights[i])
         for k in range(n_parameters):
@@ -143,4 +143,4 @@ def newton_step(
     linearise(shown, own_counts, mean, n_blocks, n_quality, smoothing, terms[0], jacobian)
     _round_terms(outcomes, offsets, click_model, terms, jacobian, gradient, rows)
     add_to_inverse(covariance, rows, image)
-    add_image(mean, covariance, gradient)
+    add_product(mean, covariance, gradient)

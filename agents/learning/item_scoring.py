@@ -11,7 +11,7 @@ from agents.learning.linear_model import NO_INPUTS, Inputs, increment
 from popbias_gym._checks import FeatureArray, FloatArray
 from popbias_gym._numba.kernel import lean_kernel, prefill, subroutine
 from popbias_gym._numba.lanes import LANES, Lanes, aligned_zeros, load, load_column, repeat, store
-from popbias_gym.model.workspace import largest, vector_exp
+from popbias_gym.model.workspace import largest_magnitude, vector_exp
 
 NO_COVARIANCE = np.empty((0, 0))
 
@@ -74,11 +74,14 @@ def _lower_fillers(scores: FloatArray, psi: FloatArray, offset: float) -> None:
     An item that adds to a slate's value will be shown until it saturates, so it is judged at its
     ceiling. Any other is there to draw few selections from the best, and is judged as it will be a
     few selections on. A slate's value is taken as that of the best item alone, at this `offset`.
+
+    Args:
+        scores: The four rows that `ItemScores` names, and one of scratch space.
     """
     utility, disposition, to_gain, alone = scores[0], scores[1], scores[2], scores[4]
     for item in range(len(utility)):
         alone[item] = max(utility[item], 0.0) / (1 + vector_exp(-disposition[item] - offset))
-    value, soon = largest(alone), _FILLER_SELECTIONS * increment(psi[-1])
+    value, soon = largest_magnitude(alone), _FILLER_SELECTIONS * increment(psi[-1])
     for item in range(len(utility)):
         excess = max(to_gain[item] - soon, 0.0)
         disposition[item] -= excess if utility[item] < value else 0.0

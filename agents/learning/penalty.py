@@ -30,7 +30,7 @@ def choose_penalties(
     """λ for each parameter, in proportion to its feature's mean square.
 
     Args:
-        likelihood: The estimator's.
+        likelihood: What the estimator's method of that name gives, which the caller needs too.
         ball: As in `NormBalls`.
         means: Of the features of one block of ψ; `mean_squares` likewise.
         regularisation: As in `QPRanker`.

@@ -176,7 +176,7 @@ def _climb(terms: FloatArray, slate: IntArray, summit: IntArray, untried: int) -
 
 @subroutine
 def _move(terms: FloatArray, slate: IntArray, gap: int, free: int, bar: float) -> float:
-    """Make a move if it takes value + bonus above `bar`, and return the higher of the two."""
+    """Make one of `_climb`'s moves if its value + bonus is above `bar`, and return the higher."""
     size, n_items = len(slate), terms.shape[1]
     scores, kept = terms[3 * size], slate[free]
     total, gain, square = 1.0, 0.0, 0.0

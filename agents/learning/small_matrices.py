@@ -10,7 +10,7 @@ from popbias_gym._numba.lanes import LANES, load, repeat, store
 
 
 @subroutine
-def add_image(total: FloatArray, matrix: FloatArray, vector: FloatArray) -> None:
+def add_product(total: FloatArray, matrix: FloatArray, vector: FloatArray) -> None:
     """Add vectorᵀ·matrix to `total`."""
     size = len(total)
     whole = size - size % LANES
@@ -53,7 +53,7 @@ def add_to_inverse(matrix: FloatArray, rows: FloatArray, image: FloatArray) -> N
         row, length = rows[i], 0.0
         for k in range(len(image)):
             image[k] = 0.0
-        add_image(image, matrix, row)
+        add_product(image, matrix, row)
         for k in range(len(image)):
             length += image[k] * row[k]
         add_square(matrix, image, -1 / (1 + abs(length)))

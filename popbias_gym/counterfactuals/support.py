@@ -92,6 +92,8 @@ def log_faults(fitted: FittedModel) -> list[tuple[str, str]]:
     remedy = f"Add a user column, or name it with {how_to_map('user')}."
     if timeline.log.user_ids:
         remedy = "Its users return too seldom for their tastes to be learned."
+    if fitted.model.design.targeting:
+        remedy = "Give the users of the rounds that have none, or leave those rounds out."
     if fitted.asked.tastes is False:
         remedy = "Tastes were switched off."
     faults = [

@@ -40,7 +40,8 @@ def ascend(
     def split(weights: FloatArray) -> list[FloatArray]:
         return list(map(np.reshape, np.split(weights, np.cumsum(sizes[:-1])), shapes))
 
-    weights, penalties, curvatures, is_held = map(joined, zip(*parts, strict=True))
+    weights, penalties = joined([x.start for x in parts]), joined([x.penalty for x in parts])
+    curvatures, is_held = joined([x.curvature for x in parts]), joined([x.is_held for x in parts])
     # Scaling each weight by roughly its curvature's root saves most of the steps.
     scales = np.sqrt(penalties + curvatures)
 

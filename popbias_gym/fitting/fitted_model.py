@@ -18,6 +18,8 @@ from popbias_gym.fitting.unshown_features import UnshownFeatures
 
 # Episodes and rankers are given the same small seeds, and must not share this stream.
 _POSTERIOR_STREAM = 0x64726177
+# Up to this share of rounds may be personalised for users who are not known, at little cost.
+_FEW_ANONYMOUS = 0.1
 
 
 class FittedModel:
@@ -73,7 +75,11 @@ class FittedModel:
     @cached_property
     def hides_tastes(self) -> bool:
         """Whether slates look personalised, and no ids tell for whom."""
-        return self.model.design.targeting is None and self._looks_personalised
+        if self.model.design.targeting is None:
+            return self._looks_personalised
+        anonymous = np.flatnonzero(self.timeline.log.users < 0)
+        are_many = len(anonymous) > _FEW_ANONYMOUS * self.timeline.log.n_rounds
+        return are_many and looks_personalised(self.timeline, anonymous)
 
     @cached_property
     def unshown(self) -> UnshownFeatures:

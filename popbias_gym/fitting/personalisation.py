@@ -7,6 +7,7 @@ Each round is set against the next, so that a ranker which changes over time sho
 import numpy as np
 from scipy import sparse
 
+from popbias_gym._checks import IntArray
 from popbias_gym.fitting.timeline import Timeline
 
 # The correlation between the halves must pass this, and this many standard errors.
@@ -16,7 +17,8 @@ _WINDOW = 200
 _FEWEST_PAIRS, _STEPS = 100, 50
 
 
-def looks_personalised(timeline: Timeline) -> bool:
+def looks_personalised(timeline: Timeline, among: IntArray | None = None) -> bool:
+    """Judged on the rounds `among`, in rising order, or else on all."""
     log, rng = timeline.log, np.random.default_rng(0)
     rounds, n_items = log.round_of_row, len(log.item_ids)
     # A ranker that sometimes explores has groups too: its favourites, and the rest. So a round is
@@ -25,9 +27,10 @@ def looks_personalised(timeline: Timeline) -> bool:
         rounds // _WINDOW * n_items + log.items, return_inverse=True, return_counts=True
     )
     usualness = np.bincount(rounds, np.log(sizes[cells])) / log.sizes
-    firsts = np.arange(0, log.n_rounds - 1, 2)
-    is_alike = np.abs(usualness[firsts] - usualness[firsts + 1]) < np.log(2)
-    firsts = firsts[is_alike & (np.minimum(log.sizes[firsts], log.sizes[firsts + 1]) > 1)]
+    among = np.arange(log.n_rounds) if among is None else among
+    pairs = among[: len(among) // 2 * 2].reshape(-1, 2)
+    is_alike = np.ptp(usualness[pairs], axis=1) < np.log(2)
+    firsts, seconds = pairs[is_alike & (log.sizes[pairs].min(1) > 1)].T
     if len(firsts) < _FEWEST_PAIRS:
         return False
 
@@ -39,7 +42,7 @@ def looks_personalised(timeline: Timeline) -> bool:
         sparse.csr_array((values * (sides == side), (rounds, log.items)), (log.n_rounds, n_items))
         for side in (0, 1)
     ]
-    one, other = (half[firsts] - half[firsts + 1] for half in halves)
+    one, other = (half[firsts] - half[seconds] for half in halves)
 
     # The grouping is found in half of the pairs, by power iteration, and tested in the others.
     both, loadings = one[::2] + other[::2], rng.standard_normal(n_items)

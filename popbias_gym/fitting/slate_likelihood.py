@@ -23,14 +23,14 @@ OTHERS_PENALTY = 0.1
 
 
 class LoggedSlates(NamedTuple):
-    """Each row of `passed_over` (rounds, K) starts with `n_others` items on offer and not shown."""
+    """Each row of `passed_over` (rounds, K) starts with `n_passed` items on offer and not shown."""
 
     starts: IntArray
     items: IntArray
     users: IntArray
     is_ranked: FlagArray
     passed_over: IntArray
-    n_others: IntArray
+    n_passed: IntArray
 
     @classmethod
     def of(cls, timeline: Timeline, offers: Offers) -> Self:
@@ -54,7 +54,7 @@ def _passed_over(
 ) -> tuple[np.ndarray, IntArray]:
     """The last two fields of `LoggedSlates`. `order` lists the rounds by turn."""
     offered, shown_in = np.ones(items.max() + 1, np.bool_), np.full(items.max() + 1, -1)
-    result, n_others = np.full((len(order), size), -1, np.int32), np.empty_like(order)
+    result, n_passed = np.full((len(order), size), -1, np.int32), np.empty_like(order)
     pool, change = np.flatnonzero(offered), 0
     for turn, index in enumerate(order):
         if change < len(turns) and turns[change] <= turn:
@@ -72,8 +72,8 @@ def _passed_over(
                 result[index, count], count = pool[place], count + 1
                 if count == size:
                     break
-        n_others[index] = count
-    return result, n_others
+        n_passed[index] = count
+    return result, n_passed
 
 
 @reordering_kernel
@@ -90,11 +90,11 @@ def slate_likelihood(
     """Each item shown beats those passed over, and in a ranked slate those below it."""
     room = np.diff(slates.starts).max() + slates.passed_over.shape[1]
     ids, odds, slopes = np.empty(room, np.int64), np.empty(room), np.empty(room)
-    result, random = np.empty(len(rounds)), 1 / (1 + math.exp(-others[-1]))
+    result, chance_random = np.empty(len(rounds)), 1 / (1 + math.exp(-others[-1]))
     for place, index in enumerate(rounds):
-        first, user, n_others = slates.starts[index], slates.users[index], slates.n_others[index]
+        first, user, n_passed = slates.starts[index], slates.users[index], slates.n_passed[index]
         size, rest, ranked = slates.starts[index + 1] - first, 0.0, slates.is_ranked[index]
-        for slot in range(size + n_others):
+        for slot in range(size + n_passed):
             is_shown = slot < size
             item = (
                 slates.items[first + slot] if is_shown else slates.passed_over[index, slot - size]
@@ -110,15 +110,15 @@ def slate_likelihood(
         for slot in range(size - 1, -1, -1):
             slopes[slot] = 1 / (rest + odds[slot])
             log_ratio += math.log(
-                odds[slot] * slopes[slot] * (n_others + 1 + ranked * (size - 1 - slot))
+                odds[slot] * slopes[slot] * (n_passed + 1 + ranked * (size - 1 - slot))
             )
             rest += ranked * odds[slot]
-        targeted = (1 - random) * math.exp(min(log_ratio, 600.0))
-        share = targeted / (targeted + random)
-        result[place] = math.log(targeted + random) + max(log_ratio - 600, 0)
-        by_other[-1] += 1 - share - random
+        targeted = (1 - chance_random) * math.exp(min(log_ratio, 600.0))
+        share = targeted / (targeted + chance_random)
+        result[place] = math.log(targeted + chance_random) + max(log_ratio - 600, 0)
+        by_other[-1] += 1 - share - chance_random
         above = 0.0
-        for slot in range(size + n_others):
+        for slot in range(size + n_passed):
             if slot < size:
                 above += slopes[slot]
                 slope = share * (1 - odds[slot] * (above if ranked else slopes[slot]))

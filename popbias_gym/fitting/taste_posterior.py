@@ -17,8 +17,8 @@ from popbias_gym._checks import FloatArray
 from popbias_gym.fitting.ascent import Unknown, ascend
 from popbias_gym.fitting.slate_likelihood import OTHERS_PENALTY, LoggedSlates, slate_likelihood
 
-# No number of slates bounds a taste from below if such users are never shown the item. So the
-# penalty on items' factors grows with the log: by this much for each showing of the average item.
+# If some kind of user is never shown an item, more slates only push that taste further down. So
+# the penalty on items' factors grows with the log: by this much a showing of the average item.
 _ITEM_PENALTY = 0.04
 _STEPS = 100
 
@@ -43,15 +43,16 @@ class EvidenceBound:
     def __call__(
         self,
         means: FloatArray,
-        log_precisions: FloatArray,
+        log_gains: FloatArray,
         items: FloatArray,
         others: FloatArray,
         by_mean: FloatArray,
-        by_precision: FloatArray,
+        by_log_gain: FloatArray,
         by_item: FloatArray,
         by_other: FloatArray,
     ) -> float:
-        variances = 1 / (1 + self.visits * np.exp(log_precisions.clip(-30, 30)))
+        """`log_gains` (rank,) are the logarithms of the precision that a visit adds."""
+        variances = 1 / (1 + self.visits * np.exp(log_gains.clip(-30, 30)))
         centres, errors = means[self._users], np.sqrt(variances)[self._users] * self._draws
         up, down = slopes = np.zeros((2, *centres.shape))
         total = sum(
@@ -64,27 +65,29 @@ class EvidenceBound:
         by_other /= 2
         by_mean += self._sum_by_user @ (up + down) / 2
         by_log_deviation = self._sum_by_user @ ((up - down) * errors) / 2 + 1 - variances
-        by_precision -= (by_log_deviation * (1 - variances)).sum(0) / 2
-        return float(total - (variances - 1 - np.log(variances)).sum()) / 2
+        by_log_gain -= (by_log_deviation * (1 - variances)).sum(0) / 2
+        divergence = (variances - 1 - np.log(variances)).sum() / 2
+        return float(total / 2 - divergence)
 
 
 def expected_tastes(
     slates: LoggedSlates, users: FloatArray, items: FloatArray, others: FloatArray
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """From the likeliest `users`, `items` and `others`, the users' posterior means and the rest."""
+    """Fit the likeliest `users`, `items` and `others` again; `users` become posterior means."""
     centre, (n_items, rank) = users[:-1].mean(0), items.shape
     others = others + np.append(items @ centre, 0)
     # On the principal axes, the posterior's factors are nearest to independent.
-    basis, own = np.linalg.qr(users[:-1] - centre)
-    theirs, strengths, axes = np.linalg.svd(items @ own.T, full_matrices=False)
+    basis, triangle = np.linalg.qr(users[:-1] - centre)
+    directions, strengths, axes = np.linalg.svd(items @ triangle.T, full_matrices=False)
     unit = math.sqrt(len(basis))
     users = np.vstack([basis @ axes.T * unit, np.zeros(rank)])
 
     bound, showings = EvidenceBound(slates, len(users), rank), len(slates.items) / n_items
+    # The curvatures are typical ones, and matter only to the speed of the ascent.
     parts = [
         Unknown(users, 1.0, 1.5 * bound.visits),
         Unknown(np.zeros(rank), 0.0, 0.2 * len(users)),
-        Unknown(theirs * strengths / unit, _ITEM_PENALTY * showings, 0.08 * showings),
+        Unknown(directions * strengths / unit, _ITEM_PENALTY * showings, 0.08 * showings),
         Unknown(others, OTHERS_PENALTY, 0.5 * showings),
     ]
     users, _, items, others = ascend(bound, parts, _STEPS)

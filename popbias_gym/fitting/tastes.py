@@ -31,6 +31,8 @@ _PENALTIES = (1.0, 0.5, 0.25, 0.12, 0.06, 0.03)
 # Tastes must predict a held-out fifth of the rounds better, by this many standard errors.
 _HELD_OUT_SHARE, _EVIDENCE = 0.2, 3.0
 _FEWEST_ROUNDS, _STEPS = 100, 60
+# In log-odds of being shown. Weaker tastes are what a fit leaves where there are none.
+_LEAST_SPREAD = 0.01
 
 # From rounds, both sides' factors and any other weights, each round's log-likelihood. It adds
 # their sum's gradient to three more arrays.
@@ -105,13 +107,13 @@ def targeting(timeline: Timeline, offers: Offers, *, forced: bool) -> Targeting 
     slates = LoggedSlates.of(timeline, offers)
     # The items' log-odds, then those of a random slate.
     others = np.append(np.log(timeline.showings / timeline.showings.mean()), -3.0)
-    variance = np.minimum(log.sizes, np.maximum(slates.n_others, 1)).sum()
+    variance = np.minimum(log.sizes, np.maximum(slates.n_passed, 1)).sum()
     found = _factorise(log, partial(slate_likelihood, slates), others, variance, forced)
     if found is None:
         return None
     users, items, others = expected_tastes(slates, *found[0], found[1])
     spread = math.sqrt((np.cov(users[log.users].T, ddof=0) * (items.T @ items)).sum() / len(items))
-    if not spread > 0:
+    if not spread > _LEAST_SPREAD:
         return None
     favour = others[:-1] + items @ users[log.users[log.users >= 0]].mean(0)
     tastes = _centred(TasteFactors(users / spread, items), log)

@@ -13,7 +13,7 @@ from popbias_gym._numba.kernel import kernel, subroutine
 from popbias_gym.model.assignment import ANY_GAIN, assign_at_any_scale, pad, prominence, top_items
 from popbias_gym.model.choice import Softmax, expected_utility
 from popbias_gym.model.scores import score_at
-from popbias_gym.model.workspace import Workspace, largest, rule_out, vector_exp
+from popbias_gym.model.workspace import Workspace, largest_magnitude, rule_out, vector_exp
 
 # exp() of a disposition within this bound, times a utility, neither overflows nor vanishes.
 _PLAIN_RANGE = 300.0
@@ -56,8 +56,8 @@ def _search_shared(
         weight[item] = vector_exp(disposition[item])
     for i in range(size):
         boost[i] = vector_exp(rank_bias[i])
-    margin, reach = largest(utility) * _TOLERANCE, largest(disposition)
-    plain = reach + largest(rank_bias) < _PLAIN_RANGE
+    margin, reach = largest_magnitude(utility) * _TOLERANCE, largest_magnitude(disposition)
+    plain = reach + largest_magnitude(rank_bias) < _PLAIN_RANGE
     value, level = -np.inf, 0.0
     while True:
         _ordered_gains(utility, disposition, weight, reach, level, gain)
@@ -114,7 +114,7 @@ def _search_by_position(
 ) -> None:
     size = len(slate)
     trial, gain, shown = np.zeros(size, np.int64), np.empty(utility.shape), np.empty((2, size))
-    value, level, margin = -np.inf, 0.0, largest(utility.ravel()) * _TOLERANCE
+    value, level, margin = -np.inf, 0.0, largest_magnitude(utility.ravel()) * _TOLERANCE
     while True:
         assign_at_any_scale(utility, disposition, rank_bias, level, gain, trial)
         for i in range(size):

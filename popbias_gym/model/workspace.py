@@ -34,7 +34,7 @@ def rule_out(available: FlagArray | None, gain: FloatArray) -> None:
 
 
 @subroutine
-def largest(values: FloatArray) -> float:
+def largest_magnitude(values: FloatArray) -> float:
     """max |values|. Without their signs floats are ordered as their bits, and those vectorise."""
     bits = 0
     for k in range(len(values)):

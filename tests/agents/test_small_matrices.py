@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
-from agents.learning.small_matrices import add_image, add_to_inverse
+from agents.learning.small_matrices import add_product, add_to_inverse
 from popbias_gym._numba.kernel import lean_kernel
 
 
 @lean_kernel
 def update(inverse, rows, weights, total, image):
-    add_image(total, rows, weights)
+    add_product(total, rows, weights)
     add_to_inverse(inverse, rows, image)
 
 

@@ -40,6 +40,19 @@ def test_personalised_slates_without_ids_name_no_winner(ask, personalised):
     assert "look personalised" in answer.sentence
 
 
+@pytest.mark.parametrize("their_slates", ["personalised", "the same for all"])
+def test_many_rounds_without_ids_name_no_winner_if_they_are_personalised(
+    ask, personalised, their_slates
+):
+    log = personalised[0].log.astype({"user": "Int64"})
+    is_anonymous = log["round"] % 3 == 0
+    log.loc[is_anonymous, "user"] = pd.NA
+    if their_slates == "the same for all":
+        log.loc[is_anonymous, "item"] = log.position
+    answer = ask(log, Shuffled, popularity=False, worlds=4)
+    assert ("look personalised" in answer.sentence) == (their_slates == "personalised")
+
+
 @pytest.mark.parametrize("known", ["nothing", "user", "propensity"])
 def test_features_of_unshown_items_are_not_those_that_the_ranker_chose(ask, known):
     rng, shape = np.random.default_rng(0), (1_500, 12)

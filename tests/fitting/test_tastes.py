@@ -24,6 +24,13 @@ def test_ids_alone_add_no_tastes(platform, fit_quietly):
     assert fit_quietly(log.assign(user=log["round"] % 20), [], popularity=False).world.n_users == 1
 
 
+def test_slates_of_every_item_show_no_targeting_even_if_forced(platform, fit_quietly):
+    log = platform(tastes="factors", n_items=3, n_rounds=300, n_users=60).log
+    fitted = fit_quietly(log.drop(columns="position"), [], tastes=True)
+    assert not any("personalised" in note for note in fitted.notes)
+    assert np.abs(fitted.world.user_scores(0)[0]).max() < 10
+
+
 def test_tastes_need_ids(log):
     with pytest.raises(ValueError, match="no users' ids, which tastes=True needs"):
         popbias_gym.fit(log, tastes=True)
