@@ -14,6 +14,7 @@ from scipy import special
 
 from popbias_gym._checks import FloatArray
 from popbias_gym.fitting.design import LinearDesign
+from popbias_gym.fitting.item_prior import ItemPrior
 from popbias_gym.fitting.item_trends import Trends, likeliest_trends, log_likelihood_without
 from popbias_gym.fitting.model_selection import (
     MIN_ROUNDS_FOR_EVIDENCE,
@@ -23,7 +24,7 @@ from popbias_gym.fitting.model_selection import (
 from popbias_gym.fitting.options import Options
 from popbias_gym.fitting.popularity_search import local_search, objective, search
 from popbias_gym.fitting.prediction import Model
-from popbias_gym.fitting.solver import Solver
+from popbias_gym.fitting.solver import Optimum, Solver
 from popbias_gym.fitting.tastes import Targeting
 from popbias_gym.fitting.time_effects import time_knots
 from popbias_gym.fitting.timeline import Timeline
@@ -97,12 +98,8 @@ def explain(timeline: Timeline, options: Options, targeting: Targeting | None) -
 
     pieces = 0 if timed is solver else max(len(timed.design.time_knots) - 1, 0)
     if pieces and is_long:
-        # Popularity keeps its shape, and only its strength is fitted again.
-        columns = popularity[None][: int(popularity.any())]
-        both = timed.maximise(
-            lambda _: columns, null.linear, np.zeros(len(columns)), tolerance=0.01
-        )
-        if special.chdtrc(pieces, 2 * max(both.objective - top, 0)) < _TIME_SIGNIFICANCE:
+        both, least = _beside(timed, popularity), special.chdtri(pieces, _TIME_SIGNIFICANCE) / 2
+        if both.objective - top > least and _pooled_gain(solver, timed, popularity) > least:
             solver, popularity = timed, popularity * max(both.popularity.sum(), 0)
 
     trends, likelihood, lead = None, 0.0, null.objective - top
@@ -119,6 +116,29 @@ def explain(timeline: Timeline, options: Options, targeting: Targeting | None) -
                 solver = solver.following(beside.trends, beside.share * popularity)
     rival = Model(timed.design, null.linear, trends=trends)
     return Explanations(solver, popular, gain, timed, rival, likelihood, lead)
+
+
+def _beside(solver: Solver, popularity: FloatArray) -> Optimum:
+    """The fit in which `popularity` keeps its shape, and only its strength is fitted again."""
+    columns, start = popularity[None][: int(popularity.any())], solver.without_popularity.linear
+    return solver.maximise(lambda _: columns, start, np.zeros(len(columns)), tolerance=0.01)
+
+
+def _pooled_gain(plain: Solver, timed: Solver, popularity: FloatArray) -> float:
+    """What an effect of time adds to the log-likelihood, if item effects have a common prior.
+
+    Where items come and go, free effects can cancel any slow rise of all items. Such a rise then
+    takes up their bias (see `incidental_bias`), and much of popularity with it.
+    """
+    deviation = ItemPrior(plain).posterior(popularity, plain.without_popularity.linear).best
+
+    def objective_of(solver: Solver) -> float:
+        pooled = solver.under(
+            ItemPrior(solver).penalty(deviation), solver.without_popularity.linear
+        )
+        return _beside(pooled, popularity).objective
+
+    return objective_of(timed) - objective_of(plain)
 
 
 def likeliest_popularity(solver: Solver) -> tuple[Model, float]:
