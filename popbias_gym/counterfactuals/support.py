@@ -93,7 +93,7 @@ def log_faults(fitted: FittedModel) -> list[tuple[str, str]]:
     if timeline.log.user_ids:
         remedy = "Its users return too seldom for their tastes to be learned."
     if fitted.model.design.targeting:
-        remedy = "Give the users of the rounds that have none, or leave those rounds out."
+        remedy = "Many rounds have no user; fill in their ids."
     if fitted.asked.tastes is False:
         remedy = "Tastes were switched off."
     faults = [
