@@ -24,8 +24,9 @@ class Platform(NamedTuple):
 
     Attributes:
         logger: "random"; "campaigns", which promote random items for a while; "popular", which
-            favours high counts; "personalised", which ranks by true appeal plus noise; or
-            "improving", which comes to know tastes and trends as the log goes on.
+            favours high counts; "personalised", which ranks by true appeal plus noise;
+            "improving", which comes to know tastes and trends as the log goes on; or "learning",
+            an item-to-item recommender that knows only the selections so far.
         exploring: The share of slates that are random, whatever the logger.
         popularity: None, "lasts", "fades" or "any".
         control: The share of users who are in a market that shows no counts.
@@ -93,6 +94,8 @@ def simulate(platform: Platform, seed: int) -> Simulated:
     elif platform.logger in ("personalised", "improving"):
         known = 1.0 if platform.logger == "personalised" else np.minimum(1.2 * progress, 1)
         scores = quality + known * personal + rng.normal(0, 0.5, shape)
+    elif platform.logger == "learning":
+        scores *= 0.5
     explores = rng.random(n_rounds) < platform.exploring
     scores[explores] = rng.random((explores.sum(), n_items))
     scores[np.isinf(appeal)] = -np.inf
@@ -104,7 +107,8 @@ def simulate(platform: Platform, seed: int) -> Simulated:
     decay = 0.5 ** (1 / 500) if popularity == "fades" else 1.0
     lean = (platform.logger == "popular") * ~explores * 1.0
     noise = rng.gumbel(size=(n_rounds, len(POSITION_BIAS) + 1))
-    slates, selected = _play(appeal, scores, lean, is_control, increment, decay, noise)
+    learners = np.where((platform.logger == "learning") & ~explores, users, -1)
+    slates, selected = _play(appeal, scores, lean, learners, is_control, increment, decay, noise)
     rounds, positions = np.indices(slates.shape)
     columns = {"round": rounds, "item": slates, "position": positions, "selected": selected}
     columns["time"] = 1_700_000_000 + rounds * DAYS * 86_400 // n_rounds
@@ -165,13 +169,27 @@ def _tastes(shape: str | None, platform: Platform, rng: np.random.Generator) -> 
 
 
 @numba.njit(cache=True)
-def _play(appeal, scores, lean, is_control, increment, decay, noise):
-    """Each round's slate and selection, under softmax choice and a cap of 1 on popularity."""
+def _neighbours(history, user):
+    """Each item's summed cosine similarity to those that the user has selected."""
+    norms = np.sqrt((history**2).sum(0) + 1)
+    return history @ (history[user] / norms) @ history / norms
+
+
+@numba.njit(cache=True)
+def _play(appeal, scores, lean, learners, is_control, increment, decay, noise):
+    """Each round's slate and selection, under softmax choice and a cap of 1 on popularity.
+
+    `learners` holds each round's user if the logger learns from selections, or else -1.
+    """
     n_rounds, size = len(appeal), len(POSITION_BIAS)
     slates, selected = np.empty((n_rounds, size), np.int64), np.zeros((n_rounds, size), np.int64)
     counts = np.zeros(appeal.shape[1])
-    for index in range(n_rounds):
-        slate = np.argsort(-scores[index] - lean[index] * np.log1p(counts))[:size]
+    history = np.zeros((learners.max() + 1, len(counts)))
+    for index, user in enumerate(learners):
+        score = scores[index] + lean[index] * np.log1p(counts)
+        if user >= 0:
+            score += 2 * np.log1p(_neighbours(history, user))
+        slate = np.argsort(-score)[:size]
         pull = np.minimum(increment * counts[slate], 1.0) * (not is_control[index])
         chosen = np.argmax(np.append(appeal[index][slate] + pull + POSITION_BIAS, 0) + noise[index])
         slates[index] = slate
@@ -179,4 +197,6 @@ def _play(appeal, scores, lean, is_control, increment, decay, noise):
         if chosen < size:
             selected[index, chosen] = 1
             counts[slate[chosen]] += not is_control[index]
+            if user >= 0:
+                history[user, slate[chosen]] = 1
     return slates, selected

@@ -18,6 +18,7 @@ KINDS = {
     "Personalised, 300 items": Platform(
         tastes="any", logger="personalised", n_users=400, n_items=300
     ),
+    "Personalised by learning from the log": Platform(tastes="any", logger="learning"),
     "A season and trends": Platform(season="any", trends="any"),
     "Items go out of stock": Platform(stock=0.3),
 }

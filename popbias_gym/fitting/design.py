@@ -105,7 +105,7 @@ class LinearDesign:
         for feature in range(len(self.options.features)):
             dense[feature] = self.standardised(log, feature)
         if self.targeting:
-            dense[len(self.options.features) :][:2] = self.targeting.of_rows(log)
+            dense[len(self.options.features) :][:2] = self.targeting.columns(timeline)
         return BlockMatrix(effects, self._position_columns(log), dense)
 
     def _curves(self, timeline: Timeline) -> Iterator[tuple[slice, Any]]:

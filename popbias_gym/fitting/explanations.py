@@ -20,6 +20,7 @@ from popbias_gym.fitting.model_selection import (
     MIN_ROUNDS_FOR_EVIDENCE,
     appeal_declines,
     select_model,
+    slates_follow_selections,
 )
 from popbias_gym.fitting.options import Options
 from popbias_gym.fitting.popularity_search import local_search, objective, search
@@ -166,11 +167,15 @@ def _solvers(
 
     plain = select_model(timeline, options, targeting)
     timed = with_time(plain)
+    if targeting and slates_follow_selections(timed):
+        targeting = targeting._replace(follows_selections=True)
+        del plain, timed  # A large log's matrices should not be held twice.
+        timed = with_time(plain := select_model(timeline, options, targeting))
     if options.ageing is None and options.popularity and appeal_declines(plain):
         # Where all items arrive together, their ages say no more than the time does.
         if timed is not plain and not appeal_declines(timed):
             return timed, timed
         ageing = replace(plain.design.options, ageing=True)
-        del plain, timed  # A large log's matrices should not be held twice.
+        del plain, timed
         timed = with_time(plain := Solver(timeline, LinearDesign(timeline, ageing, targeting)))
     return timed if options.time_effects else plain, timed

@@ -78,6 +78,13 @@ class FittedWorld:
         if not design.has_level:
             level = _level_for(self.logged_rate, self._assumed_rate())
             self.disposition += level
+        if design.targeting and design.targeting.follows_selections:
+            # A world's users have their whole tastes from the start, and select as often as before.
+            rate = self.logged_rate()
+            self.disposition += weights[design.taste] @ design.targeting.hindsight
+            shift = _level_for(self.logged_rate, rate)
+            self.disposition += shift
+            level += shift
 
         self.theta, self.tastes = weights[design.features], _tastes(model)
         self.phi = model.phi if len(model.phi) else np.zeros(len(design.options.cap_features))

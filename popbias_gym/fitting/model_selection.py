@@ -1,4 +1,4 @@
-"""Settling from the log what `fit` was not told: the choice model, and whether items age."""
+"""Settling from the log what `fit` was not told, such as the choice model and whether items age."""
 
 from dataclasses import replace
 
@@ -20,6 +20,8 @@ from popbias_gym.fitting.timeline import Timeline
 # The second is high because the largest of several declines is tested.
 _CASCADE_EVIDENCE = 2.0
 _AGEING_EVIDENCE = 3.3
+# Likewise, by which selections must foretell the user's later slates.
+_FOLLOWING_EVIDENCE = 3.0
 MIN_ROUNDS_FOR_EVIDENCE = 100
 
 
@@ -88,6 +90,17 @@ def _fits_clearly_better(challenger: Solver, holder: Solver) -> bool:
     )
     gains = theirs - ours
     return bool(gains.sum() > max(_CASCADE_EVIDENCE * gains.std() * np.sqrt(len(gains)), 5))
+
+
+def slates_follow_selections(solver: Solver) -> bool:
+    """A score test of whether users were later shown more of what they had happened to select.
+
+    If the ranker knew their tastes beforehand, early and late slates would count alike.
+    """
+    if (targeting := solver.design.targeting) is None:
+        return False
+    weight, variance = solver.score_test(targeting.hindsight[:1])
+    return bool(weight[0] > _FOLLOWING_EVIDENCE * np.sqrt(variance[0, 0]))
 
 
 def appeal_declines(solver: Solver) -> bool:

@@ -75,6 +75,11 @@ def notes(timeline: Timeline, model: Model, asked: Options, is_likely: bool) -> 
             f"{model.weights[design.taste][:1].sum():z.2f} to the log-odds.",
         ),
         (
+            design.targeting and design.targeting.follows_selections,
+            "Users were shown more of what they had selected, so the logged ranker seems to have "
+            "learned from this log. No selection is explained by slates that came after it.",
+        ),
+        (
             wants_positions and len(design.places) == 0,
             "The log has no positions, so no position bias was fitted.",
         ),

@@ -34,7 +34,8 @@ _MAX_TURNS = 3
 # items gains about as much as it is underrated in logs that lock in.
 _GOOD, _MOST_ERRORS = 6.0, 3.0
 # Tastes for the items that a user was never shown are extrapolated, with about this relative error.
-_TASTE_ERROR = 0.15
+# It is larger where the logged ranker learned them during the log.
+_TASTE_ERROR, _LEARNED_TASTE_ERROR = 0.15, 0.3
 
 
 class FitPosterior:
@@ -119,7 +120,8 @@ class FitPosterior:
         if design.targeting:
             # The level makes up for the change, so that logged slates keep their selections.
             log = self.timeline.log
-            change = rng.normal(0, _TASTE_ERROR) * weights[design.taste.start]
+            error = _LEARNED_TASTE_ERROR if design.targeting.follows_selections else _TASTE_ERROR
+            change = rng.normal(0, error) * weights[design.taste.start]
             weights[design.taste.start] += change
             weights[design.level] -= (
                 change * design.targeting.of_rows(log)[0, log.is_selected].mean()

@@ -9,11 +9,13 @@ each grows by a fitted amount with each visit.
 """
 
 import math
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from popbias_gym._checks import FloatArray
+from popbias_gym._checks import FloatArray, IntArray
 from popbias_gym.fitting.ascent import Unknown, ascend
 from popbias_gym.fitting.slate_likelihood import OTHERS_PENALTY, LoggedSlates, slate_likelihood
 
@@ -21,6 +23,24 @@ from popbias_gym.fitting.slate_likelihood import OTHERS_PENALTY, LoggedSlates, s
 # the penalty on items' factors grows with the log: by this much a showing of the average item.
 _ITEM_PENALTY = 0.04
 _STEPS = 100
+# Tastes so far are brought up to date whenever a user's visits have grown by this factor.
+_UPDATE_RATIO, _UPDATE_STEPS = 1.25, 15
+
+
+class TastePosterior(NamedTuple):
+    """What all the slates say.
+
+    Attributes:
+        users: Their posterior means, shape (users + 1, rank).
+        gains: The precision that a visit adds to each factor, shape (rank,).
+        items: Shape (N, rank).
+        others: Those of `slate_likelihood`.
+    """
+
+    users: FloatArray
+    gains: FloatArray
+    items: FloatArray
+    others: FloatArray
 
 
 class EvidenceBound:
@@ -72,7 +92,7 @@ class EvidenceBound:
 
 def expected_tastes(
     slates: LoggedSlates, users: FloatArray, items: FloatArray, others: FloatArray
-) -> tuple[FloatArray, FloatArray, FloatArray]:
+) -> TastePosterior:
     """Fit the likeliest `users`, `items` and `others` again; `users` become posterior means."""
     centre, (n_items, rank) = users[:-1].mean(0), items.shape
     others = others + np.append(items @ centre, 0)
@@ -90,5 +110,44 @@ def expected_tastes(
         Unknown(directions * strengths / unit, _ITEM_PENALTY * showings, 0.08 * showings),
         Unknown(others, OTHERS_PENALTY, 0.5 * showings),
     ]
-    users, _, items, others = ascend(bound, parts, _STEPS)
-    return users, items, others
+    users, log_gains, items, others = ascend(bound, parts, _STEPS)
+    return TastePosterior(users, np.exp(log_gains.clip(-30, 30)), items, others)
+
+
+def tastes_so_far(slates: LoggedSlates, posterior: TastePosterior, visits: IntArray) -> FloatArray:
+    """Each round's user's mean factors, given that slate and earlier ones; shape (rounds, rank).
+
+    This is assumed-density filtering: each slate is weighed against a normal prior that sums up
+    the user's earlier ones.
+
+    Args:
+        visits: How often each round's user had come before, shape (rounds,).
+    """
+    _, gains, items, others = posterior
+    stages = np.where(slates.users < 0, -1, np.log1p(visits) // math.log(_UPDATE_RATIO))
+    weighted, precisions = np.zeros_like(posterior.users), np.ones_like(posterior.users)
+    means, places = np.zeros((len(visits), len(gains))), np.zeros(len(visits), int)
+    rng = np.random.default_rng(0)
+
+    def likelihood(
+        rounds: IntArray, starts: FloatArray, scales: FloatArray, moves: FloatArray, by: FloatArray
+    ) -> float:
+        own, slopes = slates._replace(users=places), np.zeros_like(moves)
+        unused, total = (np.zeros_like(items), np.zeros_like(others)), 0.0
+        for users in starts + scales * moves:
+            total += slate_likelihood(own, rounds, users, items, others, slopes, *unused).sum()
+        by += scales * slopes / 2
+        return total / 2
+
+    for stage in np.unique(stages[stages >= 0]):
+        rounds = np.flatnonzero(stages == stage)
+        users, places[rounds] = slates.users[rounds], np.arange(len(rounds))
+        precision = precisions[users]
+        before, scales = weighted[users] / precision, precision**-0.5
+        errors = rng.normal(size=before.shape) / np.sqrt(precision + gains)
+        mirrored = partial(likelihood, rounds, np.array([before + errors, before - errors]), scales)
+        (moves,) = ascend(mirrored, [Unknown(0 * before, 1.0, gains / precision)], _UPDATE_STEPS)
+        means[rounds] = before + scales * moves
+        np.add.at(weighted, users, (precision + gains) * means[rounds] - precision * before)
+        np.add.at(precisions, users, gains)
+    return means

@@ -4,6 +4,9 @@ What a personalised ranker shows a user is evidence of taste, and there is far m
 selections. So a Plackett-Luce model is fitted to the slates, allowing for some being random. Its
 expected log-odds enter the choice model as a feature, whose coefficient says what the ranker knew.
 Further factors then take up whatever tastes the selections still show.
+
+A ranker that learns from the log's own selections shows users more of what they selected. Its later
+slates then give earlier selections away, so each round is explained by the slates up to it alone.
 """
 
 import math
@@ -21,7 +24,7 @@ from popbias_gym.data.slate_log import SlateLog
 from popbias_gym.fitting.ascent import Unknown, ascend
 from popbias_gym.fitting.offers import Offers
 from popbias_gym.fitting.slate_likelihood import OTHERS_PENALTY, LoggedSlates, slate_likelihood
-from popbias_gym.fitting.taste_posterior import expected_tastes
+from popbias_gym.fitting.taste_posterior import expected_tastes, tastes_so_far
 from popbias_gym.fitting.timeline import Timeline
 
 MAX_RANK = 10
@@ -77,20 +80,31 @@ class Targeting(NamedTuple):
         favour: The log-odds with which it showed each item to the average user, shape (N,).
         usual: Each user's mean taste for what they were shown, against the average user's; shape
             (users + 1,). Tastes look weaker in users who came seldom, and this allows for that.
+        log: The one that all this was learned from.
+        hindsight: What a user's later slates add to `of_rows(log)`, shape (2, rows).
+        follows_selections: Whether selections shaped those slates, so that a fit must do without.
     """
 
     tastes: TasteFactors
     favour: FloatArray
     usual: FloatArray
-    user_ids: pd.Index
-    item_ids: pd.Index
+    log: SlateLog
+    hindsight: FloatArray
+    follows_selections: bool = False
 
     def of_rows(self, log: SlateLog) -> FloatArray:
         """Each row's taste and `usual` in any log, 0 for a new user or item; shape (2, rows)."""
-        users = np.append(self.user_ids.get_indexer(log.user_ids), -1)[log.users]
-        items = self.item_ids.get_indexer(log.item_ids)[log.items]
+        users = np.append(pd.Index(self.log.user_ids).get_indexer(log.user_ids), -1)[log.users]
+        items = pd.Index(self.log.item_ids).get_indexer(log.item_ids)[log.items]
         users = np.repeat(users, log.sizes)
         return np.array([self.tastes.of_pairs(users, items) * (items >= 0), self.usual[users]])
+
+    def columns(self, timeline: Timeline) -> FloatArray:
+        """`of_rows`, as far as it may explain the timeline's selections."""
+        columns = self.of_rows(timeline.log)
+        if self.follows_selections and timeline.whole.log is self.log:
+            columns -= self.hindsight[:, timeline.rows]
+        return columns
 
     def weighted(self, weights: FloatArray) -> TasteFactors:
         """The tastes that these coefficients of `of_rows` give."""
@@ -111,7 +125,7 @@ def targeting(timeline: Timeline, offers: Offers, *, forced: bool) -> Targeting 
     found = _factorise(log, partial(slate_likelihood, slates), others, variance, forced)
     if found is None:
         return None
-    users, items, others = expected_tastes(slates, *found[0], found[1])
+    users, _, items, others = posterior = expected_tastes(slates, *found[0], found[1])
     spread = math.sqrt((np.cov(users[log.users].T, ddof=0) * (items.T @ items)).sum() / len(items))
     if not spread > _LEAST_SPREAD:
         return None
@@ -120,7 +134,32 @@ def targeting(timeline: Timeline, offers: Offers, *, forced: bool) -> Targeting 
     by_row = np.repeat(log.users, log.sizes)
     shown = pd.Series(tastes.of_rows(log)[by_row >= 0])
     usual = np.append(shown.groupby(by_row[by_row >= 0]).mean() - shown.mean(), 0.0)
-    return Targeting(tastes, favour / spread, usual, pd.Index(log.user_ids), pd.Index(log.item_ids))
+    visits = _sums_so_far(timeline, np.ones(log.n_rounds, int)) - 1
+    later = TasteFactors(
+        (users[log.users] - tastes_so_far(slates, posterior, visits)) / spread, items
+    )
+    return Targeting(
+        tastes, favour / spread, usual, log, _hindsight(timeline, tastes, usual, later)
+    )
+
+
+def _hindsight(
+    timeline: Timeline, tastes: TasteFactors, usual: FloatArray, later: TasteFactors
+) -> FloatArray:
+    """`Targeting.hindsight`, from what `later` slates add to the factors of each round's user."""
+    log, is_known = timeline.log, timeline.log.users >= 0
+    added = later.of_pairs(np.repeat(np.arange(log.n_rounds), log.sizes), log.items)
+    by_round = np.add.reduceat(tastes.of_rows(log) - added, log.starts[:-1])
+    so_far = _sums_so_far(timeline, by_round) / _sums_so_far(timeline, log.sizes)
+    change = (usual[log.users] - so_far + so_far[is_known].mean()) * is_known
+    return np.array([added, np.repeat(change, log.sizes)])
+
+
+def _sums_so_far(timeline: Timeline, values: np.ndarray) -> np.ndarray:
+    """Of a value for each round, over its user's rounds up to and including it."""
+    order = np.argsort(timeline.turns)
+    sums = pd.Series(values[order]).groupby(timeline.log.users[order]).cumsum()
+    return sums.to_numpy()[timeline.turns]
 
 
 def selected_tastes(log: SlateLog, log_odds: FloatArray, *, forced: bool) -> TasteFactors:

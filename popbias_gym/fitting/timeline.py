@@ -22,7 +22,7 @@ class Timeline:
 
     Attributes:
         log: The rounds to fit or to predict.
-        kept: Which rounds of the whole log those are.
+        kept: Which rounds of the whole log those are, and `rows` which of its rows.
         clock: The unit of half-lives.
         age_clock: The unit of ages: the log's own time, if it has one.
     """
@@ -30,13 +30,13 @@ class Timeline:
     def __init__(self, log: SlateLog, clock: str, age_clock: str | None = None) -> None:
         self.log, self.clock, self.age_clock = log, clock, age_clock or clock_of(log)
         self._whole = log
-        self._rows: slice | np.ndarray = slice(None)
+        self.rows: slice | np.ndarray = slice(None)
         self.kept: slice | np.ndarray = slice(None)
 
     def rounds(self, kept: np.ndarray) -> "Timeline":
         """The rounds of the whole log that are marked in `kept`."""
         part = Timeline(self._whole.rounds(kept), self.clock, self.age_clock)
-        part._whole, part._rows, part.kept = self._whole, np.repeat(kept, self._whole.sizes), kept
+        part._whole, part.rows, part.kept = self._whole, np.repeat(kept, self._whole.sizes), kept
         return part
 
     @property
@@ -98,7 +98,7 @@ class Timeline:
             # As in the env, a selection counts in full in the very next round.
             lag, whole = float(self.clock == ROUNDS), self._whole
             now, rate = self.elapsed(self.clock), math.log(2) / half_life
-            counts = _faded(whole.counts, self._series, whole.starts, now, rate, lag)[self._rows]
+            counts = _faded(whole.counts, self._series, whole.starts, now, rate, lag)[self.rows]
         return np.log1p(counts) if growth == "log" else counts
 
     def initial_counts(self) -> FloatArray:
@@ -115,7 +115,7 @@ class Timeline:
         now = np.repeat(self.elapsed(self.age_clock), self._whole.sizes)
         arrivals = np.full(self._series.max() + 1, np.inf)
         np.minimum.at(arrivals, self._series, now)
-        return (now - arrivals[self._series])[self._rows]
+        return (now - arrivals[self._series])[self.rows]
 
     @cached_property
     def span(self) -> float:
@@ -143,7 +143,7 @@ class Timeline:
     @property
     def series(self) -> IntArray:
         """A number from 0 for each pair of market and item, shape (rows,)."""
-        return self._series[self._rows]
+        return self._series[self.rows]
 
     @cached_property
     def _series(self) -> IntArray:

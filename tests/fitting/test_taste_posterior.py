@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, special
 
 from popbias_gym.fitting.slate_likelihood import LoggedSlates, slate_likelihood
-from popbias_gym.fitting.taste_posterior import EvidenceBound
+from popbias_gym.fitting.taste_posterior import EvidenceBound, TastePosterior, tastes_so_far
 
 ORDERS = np.array(list(itertools.permutations(range(4))))
 
@@ -65,3 +65,33 @@ def test_at_its_best_the_bound_is_near_the_evidence_and_has_the_posterior_mean()
     joint = masses / masses.sum() * np.exp(log_likelihoods(at_nodes, nodes[:, None], items, others))
     assert -best.fun == pytest.approx(np.log(joint.sum()), abs=0.03)
     assert best.x[0] == pytest.approx(joint @ nodes / joint.sum(), abs=0.03)
+
+
+def test_tastes_so_far_are_the_posterior_means_after_each_visit():
+    """Many users were shown the same slates, so that their draws average out."""
+    n_users, items, others = 500, np.array([[1.0], [0.5], [-0.5], [-1.0]]), np.r_[np.zeros(4), -9]
+    orders = ORDERS[[0, 2, 23, 9, 21]]
+    users, visits = np.indices((n_users, len(orders))).reshape(2, -1)
+    posterior = TastePosterior(np.zeros((n_users + 1, 1)), np.array([0.9]), items, others)
+    found = tastes_so_far(slates_of_two(users, orders[visits]), posterior, visits)
+
+    nodes, joint = special.roots_hermitenorm(40)
+    for order, mean in zip(orders, found.reshape(n_users, -1).mean(0), strict=True):
+        at_nodes = slates_of_two(range(40), np.tile(order, (40, 1)))
+        joint = joint * np.exp(log_likelihoods(at_nodes, nodes[:, None], items, others))
+        assert mean == pytest.approx(joint @ nodes / joint.sum(), abs=0.08)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_tastes_so_far_ignore_later_slates_and_unknown_users(seed):
+    rng, users, visits = np.random.default_rng(seed), [0] * 30 + [-1], np.r_[np.arange(30), 0]
+    items, others, cut = rng.normal(size=(4, 2)), np.r_[np.zeros(4), -3], rng.integers(1, 25)
+    posterior = TastePosterior(rng.normal(size=(2, 2)), np.full(2, 0.5), items, others)
+    first, second = ORDERS[rng.integers(len(ORDERS), size=(2, 31))]
+    second[:cut] = first[:cut]
+    one, other = (
+        tastes_so_far(slates_of_two(users, x), posterior, visits) for x in (first, second)
+    )
+    np.testing.assert_allclose(one[:cut], other[:cut], atol=0.01)
+    assert np.abs(one - other).max() > 0.1
+    assert not one[-1].any()

@@ -3,6 +3,7 @@ import pytest
 
 import popbias_gym
 from popbias_gym import World
+from popbias_gym.fitting.result import model_of
 
 SIZES = {"n_items": 12, "n_rounds": 6_000, "n_users": 20}
 
@@ -17,6 +18,40 @@ def test_the_world_has_the_log_s_users_and_their_tastes(platform, fit_quietly, l
     fitted = np.array([world.user_scores(user)[0] for user in range(20)])
     assert np.corrcoef((true - true.mean(0)).ravel(), (fitted - fitted.mean(0)).ravel())[0, 1] > 0.8
     assert popbias_gym.benchmark("random", world=world, seeds=1, horizon=20, progress=False)
+
+
+@pytest.fixture(scope="module")
+def learned(platform, fit_quietly):
+    """The log of a ranker that learns from its selections, and the fit."""
+    simulated = platform(tastes="segments", logger="learning", n_rounds=4_000)
+    return simulated, fit_quietly(simulated.log, [], popularity=False)
+
+
+def test_a_ranker_that_learns_from_the_log_is_not_credited_with_foresight(learned):
+    simulated, fitted = learned
+    answer = popbias_gym.what_if(fitted, "random", worlds=8, progress=False)
+    assert answer.summary.click_rate[1] == pytest.approx(simulated.random_click_rate(), rel=0.2)
+    assert not answer.check.differs.any()
+    assert any("learned from this log" in note for note in fitted.notes)
+    assert np.isfinite(fitted.held_out.loss)
+
+
+def test_its_worlds_select_the_logged_slates_as_often_as_the_log(learned):
+    simulated, fitted = learned
+    world, log = model_of(fitted).centre, model_of(fitted).timeline.log
+    steady = np.repeat(world.levels, log.sizes) + world.effects[log.items]
+    odds = np.exp(steady + world.tastes.of_rows(log) + world.bias).reshape(-1, 3).sum(1)
+    assert np.mean(odds / (1 + odds)) == pytest.approx(3 * simulated.log.selected.mean(), rel=0.02)
+
+
+@pytest.mark.parametrize(("logger", "error"), [("personalised", 0.15), ("learning", 0.3)])
+def test_the_strength_of_tastes_varies_between_worlds(platform, fit_quietly, logger, error):
+    log = platform(tastes="segments", logger=logger, n_rounds=4_000).log
+    fitted = fit_quietly(log, [], popularity=False)
+    assert any("learned from this log" in note for note in fitted.notes) == (logger == "learning")
+    posterior, rng = model_of(fitted).posterior, np.random.default_rng(0)
+    strengths = [posterior.draw(rng).weights[posterior.design.taste][0] for _ in range(100)]
+    assert 0.9 * error < np.std(strengths) / np.mean(strengths) < error + 0.12
 
 
 def test_ids_alone_add_no_tastes(platform, fit_quietly):
