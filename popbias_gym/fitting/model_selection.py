@@ -20,7 +20,7 @@ from popbias_gym.fitting.timeline import Timeline
 # The second is high because the largest of several declines is tested.
 _CASCADE_EVIDENCE = 2.0
 _AGEING_EVIDENCE = 3.3
-# Likewise, by which selections must foretell the user's later slates.
+# The standard errors by which selections must foretell the user's later slates.
 _FOLLOWING_EVIDENCE = 3.0
 MIN_ROUNDS_FOR_EVIDENCE = 100
 

@@ -135,12 +135,9 @@ def targeting(timeline: Timeline, offers: Offers, *, forced: bool) -> Targeting 
     shown = pd.Series(tastes.of_rows(log)[by_row >= 0])
     usual = np.append(shown.groupby(by_row[by_row >= 0]).mean() - shown.mean(), 0.0)
     visits = _sums_so_far(timeline, np.ones(log.n_rounds, int)) - 1
-    later = TasteFactors(
-        (users[log.users] - tastes_so_far(slates, posterior, visits)) / spread, items
-    )
-    return Targeting(
-        tastes, favour / spread, usual, log, _hindsight(timeline, tastes, usual, later)
-    )
+    later = users[log.users] - tastes_so_far(slates, posterior, visits)
+    hindsight = _hindsight(timeline, tastes, usual, TasteFactors(later / spread, items))
+    return Targeting(tastes, favour / spread, usual, log, hindsight)
 
 
 def _hindsight(
