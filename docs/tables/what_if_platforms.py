@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import popbias_gym
-from docs.tables._platforms import POSITION_BIAS, Platform, simulate
+from docs.tables._platforms import Platform, simulate
 from docs.tables._shared import FIRST_SEED
 from popbias_gym.parallel.job_map import map_jobs
 
@@ -29,7 +29,8 @@ class Shuffled(popbias_gym.Ranker):
     """The ranker `random`, in less time."""
 
     def rank(self, context: popbias_gym.Context) -> np.ndarray:
-        return _offered_first(self.rng.permutation(self.problem.n_items), context)
+        order = self.rng.permutation(self.problem.n_items)
+        return _offered_first(order, context)[: self.problem.slate_size]
 
 
 class Best(popbias_gym.Ranker):
@@ -39,13 +40,13 @@ class Best(popbias_gym.Ranker):
         self.order = np.argsort(-quality)
 
     def rank(self, context: popbias_gym.Context) -> np.ndarray:
-        return _offered_first(self.order, context)
+        return _offered_first(self.order, context)[: self.problem.slate_size]
 
 
 def _offered_first(order: np.ndarray, context: popbias_gym.Context) -> np.ndarray:
     if context.available is not None:
         order = order[np.argsort(~context.available[order], kind="stable")]
-    return order[: len(POSITION_BIAS)]
+    return order
 
 
 def trial(job: tuple[str, int]) -> dict[str, object]:
@@ -60,7 +61,11 @@ def trial(job: tuple[str, int]) -> dict[str, object]:
         warnings.simplefilter("ignore", popbias_gym.DataWarning)
         answer = popbias_gym.what_if(log, rankers, worlds=WORLDS, seed=seed, progress=False)
     truths = {"random": simulated.random_click_rate(), "best": simulated.best_click_rate()}
-    row = {"log": kind, "seed": seed, "logged": logged, "winner": answer.winner}
+    return {"log": kind, "seed": seed, "logged": logged} | estimates(answer, truths)
+
+
+def estimates(answer: popbias_gym.Answer, truths: dict[str, float]) -> dict[str, object]:
+    row: dict[str, object] = {"winner": answer.winner}
     for name, own in answer.summary.set_index("ranker").loc[list(RANKERS)].iterrows():
         row |= {name: own.click_rate, f"{name}_low": own.low, f"{name}_high": own.high}
         row[f"{name}_truth"] = truths[name]

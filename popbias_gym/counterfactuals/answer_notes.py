@@ -24,6 +24,10 @@ def answer_notes(fitted: FittedModel, stage: Stage, n_worlds: int, episodes: int
             "had at times. Rankers met only the items on offer.",
         ),
         (
+            fitted.timeline.withholds_selected,
+            "As in the log, what a user had selected was no longer on offer to them.",
+        ),
+        (
             offers.n_dropped,
             f"The logged ranker seems to have given up on {counted(offers.n_dropped, 'item')} "
             "that did poorly. Those are taken to have stayed on offer.",

@@ -153,7 +153,7 @@ def play(
     with global_seeds(seed):
         for index in range(1 if limit else len(stage.markets)):
             ranker = Imitation(stage.logged_slates(index)) if make is None else new_ranker(make)
-            market, arguments = stage.open(index, shown, seed)
+            market, arguments = stage.open(index, shown, seed, is_logged=make is None)
             step = partial(compiled, *arguments)
             _play_market(ranker, stage, stage.problem(index), market, step, rng, limit)
     return shown, ranker

@@ -40,18 +40,19 @@ _ROW = [
     *((name, "f8") for name in ("count", "recent", "offset", "examination")),
     ("was_selected", "?"),
 ]
-# A row in play.
+# A row in play. `earlier` is the one before it that its user was shown.
 _SHOWN = [
-    ("id", "i8"),
+    *((name, "i8") for name in ("id", "earlier")),
     *((name, "f8") for name in ("disposition", "quality", "recent")),
     *((name, "?") for name in ("selected", "is_stand_in")),
 ]
 # An item in one market. Its counts are the logged ones, plus the excess of the selections in play
-# over those in the log. That excess is `waiting` until the moment has passed.
+# over those in the log. That excess is `waiting` until the moment has passed. The present user has
+# been shown it `familiar` times.
 _ITEM = [
     *((name, "f8") for name in ("effect", "arrival", "count", "recent")),
     *((name, "f8") for name in ("logged_count", "logged_recent", "waiting", "logged_waiting")),
-    *((name, "i8") for name in ("series", "shown_in")),
+    *((name, "i8") for name in ("series", "shown_in", "familiar")),
     *((name, "?") for name in ("is_sold", "is_offered")),
 ]
 
@@ -66,6 +67,7 @@ class Appeal(NamedTuple):
 
     Attributes:
         paths: The trends, shape (periods, series + 1). The last series is 0.
+        familiarity: The coefficient of log(1 + the item's earlier showings to the user).
         lag: A selection counts in full after this time, and fades at `rate` from then on.
         responds: Whether counts follow selections. If not, they stay as logged.
     """
@@ -81,6 +83,7 @@ class Appeal(NamedTuple):
     cap: float
     rate: float
     lag: float
+    familiarity: float
     responds: bool
 
 
@@ -95,6 +98,9 @@ class Market(NamedTuple):
         available: Shape (N,).
         slate: The present round's items; it and `selected` are as long as the longest round.
         cursor: The present round, and the next change to what is on offer.
+        latest: The last row in play that each known user was shown, or -1. Empty unless the log
+            withholds selected items.
+        withholds: Whether they are withheld in this episode.
     """
 
     rounds: np.ndarray
@@ -106,6 +112,8 @@ class Market(NamedTuple):
     selected: FlagArray
     work: FloatArray
     cursor: IntArray
+    latest: IntArray
+    withholds: bool
 
 
 class Stage:
@@ -157,7 +165,12 @@ class Stage:
         self.item_features = self.world.users.mean_quality_features()
         self._longest = max(sizes.max(), drawn.slate_size)
         self._n_users = len(log.user_ids) + bool((log.users < 0).any())
-        is_limited = len(offers.turns) or not all(each[1].all() for each in self._catalogues)
+        self._n_remembered = len(log.user_ids) * timeline.withholds_selected
+        is_limited = (
+            self._n_remembered
+            or len(offers.turns)
+            or not all(each[1].all() for each in self._catalogues)
+        )
         self._is_limited = bool(is_limited or sizes.min() < drawn.slate_size)
 
     def problem(self, market: int) -> Problem:
@@ -171,11 +184,14 @@ class Stage:
             candidates=world.n_items if self._is_limited else None,
         )
 
-    def open(self, market: int, shown: np.ndarray, seed: int) -> tuple[Market, tuple]:
+    def open(
+        self, market: int, shown: np.ndarray, seed: int, is_logged: bool = False
+    ) -> tuple[Market, tuple]:
         """A market before its first round, and the arguments of `advance` but for the slate.
 
         Args:
             shown: From `new_rows`, to be filled in.
+            is_logged: The slates are the log's, which has already withheld what it should.
         """
         n_items, (own, is_sold) = len(self._effects), self._catalogues[market]
         items = np.zeros(n_items, _ITEM)
@@ -196,6 +212,8 @@ class Stage:
             np.zeros(longest, bool),
             np.zeros((2, longest)),
             np.array([-1, 0]),
+            np.full(self._n_remembered, -1),
+            not is_logged,
         )
         # Positions act through the rows, as rounds need not hold the same ones.
         chooser = self.choice.kind.from_rules(np.zeros(longest), np.ones(longest), 0.0, False)
@@ -258,6 +276,7 @@ def _appeal(drawn: FittedWorld) -> Appeal:
         float(drawn.cap),
         math.log(2) / model.half_life,
         float(timeline.clock == ROUNDS),
+        float(model.weights[design.familiarity].sum()),
         timeline.counts_follow_selections and bool(timeline.log.shows_counts.any()),
     )
 
@@ -297,6 +316,8 @@ def advance(
         market.cursor[0] = present + 1
         _update_counts(market, rows, appeal, least_count)
         _update_offers(market, rows, offers)
+        if len(market.latest):
+            _recall_visits(market, shown)
         if market.features.shape[1]:
             index = market.rounds[present + 1]["index"]
             fill_features(lenders, index, random_bits(key, -1), market.features)
@@ -309,7 +330,8 @@ def _fill_slate(market: Market, rows: np.ndarray, shown: np.ndarray, asked: IntA
     for turn in range(len(asked) + now["size"]):
         item = asked[turn] if turn < len(asked) else rows[now["first"] + turn - len(asked)]["id"]
         own = market.items[item]
-        if place < now["size"] and market.available[item] and own["shown_in"] != present:
+        is_allowed = market.available[item] or turn >= len(asked)
+        if place < now["size"] and is_allowed and own["shown_in"] != present:
             shown[now["at"] + place]["is_stand_in"] = turn >= len(asked) > place
             own["shown_in"], market.slate[place] = present, item
             place += 1
@@ -340,6 +362,9 @@ def _select(
         logged = rows[now["first"] + place]
         market.selected[place] &= uniform(stream, size + place) < logged["examination"]
         shown[now["at"] + place]["selected"] = market.selected[place]
+        if now["user"] < len(market.latest):
+            shown[now["at"] + place]["earlier"] = market.latest[now["user"]]
+            market.latest[now["user"]] = now["at"] + place
         if appeal.responds:
             market.items[market.slate[place]]["waiting"] += market.selected[place]
             if not now["is_repeat"]:
@@ -390,9 +415,24 @@ def _update_offers(
 
 
 @subroutine
+def _recall_visits(market: Market, shown: np.ndarray) -> None:
+    """Count what the present user has been shown, and withhold what they selected."""
+    for own in market.items:
+        own["familiar"] = 0
+    user = market.rounds[market.cursor[0]]["user"]
+    row = market.latest[user] if user < len(market.latest) else -1
+    while row >= 0:
+        market.items[shown[row]["id"]]["familiar"] += 1
+        if market.withholds and shown[row]["selected"]:
+            market.available[shown[row]["id"]] = False
+        row = shown[row]["earlier"]
+
+
+@subroutine
 def _quality(market: Market, appeal: Appeal, item: int) -> float:
     now, own = market.rounds[market.cursor[0]], market.items[item]
     quality = own["effect"] + appeal.paths[now["period"], own["series"]]
+    quality += appeal.familiarity * math.log1p(own["familiar"])
     for column in range(len(appeal.theta)):
         quality += appeal.theta[column] * market.features[item, column]
     for factor in range(appeal.tastes.items.shape[1]):

@@ -104,6 +104,13 @@ def log_faults(fitted: FittedModel) -> list[tuple[str, str]]:
             f"suits them, so other rankers' results are probably too high. {remedy}",
         ),
         (
+            fitted.model.design.targeting and timeline.withholds_selected,
+            "its slates are personalised, and withhold what each user has selected",
+            "A personalised ranker never showed users again what they had selected. The log then "
+            "understates how well it knew them, so other rankers' results are probably too high. "
+            "Give some users random slates, and ask again about their rounds alone.",
+        ),
+        (
             not unshown.are_known,
             "it lacks the features of the items that were not shown",
             f"The logged ranker chose items by their features ({listed(options.features)}), which "

@@ -42,8 +42,8 @@ class LinearDesign:
         age_knots: The ages that have a weight; empty if items do not age.
         centre: The mean of each feature, cap features included; `scale` is its deviation.
         items: The slice of the weights for item effects; `ages`, `times`, `positions` (all but the
-            first, or one decay), `unplaced` (rounds without positions), `features`, `taste` and
-            `level` likewise.
+            first, or one decay), `unplaced` (rounds without positions), `features`, `taste`,
+            `familiarity` (where selected items are withheld) and `level` likewise.
         average_time: Weights that average the effects of age and time over the log, shape (size,).
     """
 
@@ -80,12 +80,13 @@ class LinearDesign:
             bool(self.position_form and unplaced.any() and self.has_level),
             len(options.features),
             2 * (targeting is not None),
+            timeline.withholds_selected,
             self.has_level,
         ]
         ends = np.cumsum(sizes).tolist()
         slices = list(map(slice, [0, *ends], ends))
         self.items, self.ages, self.times, self.positions, self.unplaced = slices[:5]
-        self.features, self.taste, self.level = slices[5:]
+        self.features, self.taste, self.familiarity, self.level = slices[5:]
         self.size = ends[-1]
         if not options.item_effects:
             _checks.fits_in_memory("items × parameters", len(log.item_ids) * self.size)
@@ -106,6 +107,8 @@ class LinearDesign:
             dense[feature] = self.standardised(log, feature)
         if self.targeting:
             dense[len(self.options.features) :][:2] = self.targeting.columns(timeline)
+        if self.familiarity.stop > self.familiarity.start:
+            dense[self.familiarity.start - self.features.start] = timeline.familiarity
         return BlockMatrix(effects, self._position_columns(log), dense)
 
     def _curves(self, timeline: Timeline) -> Iterator[tuple[slice, Any]]:
@@ -197,7 +200,7 @@ class LinearDesign:
         # An item selected more often than its positions are examined has no finite estimate.
         has_examination = self.choice.kind.uses_examination and self.position_form is not None
         held[self.items] = has_examination | np.logical_or(*self.extremes(log))
-        held[self.ages] = held[self.times] = held[self.taste] = True
+        held[self.ages] = held[self.times] = held[self.taste] = held[self.familiarity] = True
         return held
 
     def penalty(self, log: SlateLog) -> FloatArray:

@@ -93,14 +93,14 @@ def _fits_clearly_better(challenger: Solver, holder: Solver) -> bool:
 
 
 def slates_follow_selections(solver: Solver) -> bool:
-    """A score test of whether users were later shown more of what they had happened to select.
+    """A score test of whether users were later shown more, or less, of what they selected.
 
     If the ranker knew their tastes beforehand, early and late slates would count alike.
     """
     if (targeting := solver.design.targeting) is None:
         return False
     weight, variance = solver.score_test(targeting.hindsight[:1])
-    return bool(weight[0] > _FOLLOWING_EVIDENCE * np.sqrt(variance[0, 0]))
+    return bool(abs(weight[0]) > _FOLLOWING_EVIDENCE * np.sqrt(variance[0, 0]))
 
 
 def appeal_declines(solver: Solver) -> bool:

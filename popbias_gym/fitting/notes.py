@@ -76,8 +76,13 @@ def notes(timeline: Timeline, model: Model, asked: Options, is_likely: bool) -> 
         ),
         (
             design.targeting and design.targeting.follows_selections,
-            "Users were shown more of what they had selected, so the logged ranker seems to have "
-            "learned from this log. No selection is explained by slates that came after it.",
+            "What users selected shaped their later slates, so no selection is explained by slates "
+            "that came after it.",
+        ),
+        (
+            timeline.withholds_selected,
+            "Users are not shown again what they have selected. The fit allows for how often each "
+            "had passed over an item before.",
         ),
         (
             wants_positions and len(design.places) == 0,

@@ -34,7 +34,7 @@ _MAX_TURNS = 3
 # items gains about as much as it is underrated in logs that lock in.
 _GOOD, _MOST_ERRORS = 6.0, 3.0
 # Tastes for the items that a user was never shown are extrapolated, with about this relative error.
-# It is larger where the logged ranker learned them during the log.
+# It is larger where selections shaped the later slates.
 _TASTE_ERROR, _LEARNED_TASTE_ERROR = 0.15, 0.3
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from popbias_gym._checks import FlagArray, FloatArray, IntArray
 from popbias_gym._numba.kernel import kernel, reordering_kernel
 from popbias_gym.fitting.offers import Offers
+from popbias_gym.fitting.repeats import visitors
 from popbias_gym.fitting.timeline import Timeline
 
 # Each slate is set against a uniform sample of the items that it passed over, as if no others had
@@ -36,7 +37,8 @@ class LoggedSlates(NamedTuple):
     def of(cls, timeline: Timeline, offers: Offers) -> Self:
         log, order, rng = timeline.log, np.argsort(timeline.turns), np.random.default_rng(0)
         size = min(max(_PASSED_OVER // log.n_rounds, _FEWEST_PASSED_OVER), len(log.item_ids))
-        sample = _passed_over(log.starts, log.items, order, *offers[:3], size, rng)
+        rows = log.starts, log.items, log.is_selected & timeline.withholds_selected
+        sample = _passed_over(*rows, visitors(log), order, *offers[:3], size, rng)
         is_ranked = ~np.isnan(log.positions[log.starts[:-1]])
         return cls(log.starts, log.items, log.users, is_ranked, *sample)
 
@@ -45,6 +47,8 @@ class LoggedSlates(NamedTuple):
 def _passed_over(
     starts: IntArray,
     items: IntArray,
+    is_used_up: FlagArray,
+    who: IntArray,
     order: IntArray,
     turns: IntArray,
     changed: IntArray,
@@ -52,8 +56,15 @@ def _passed_over(
     size: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, IntArray]:
-    """The last two fields of `LoggedSlates`. `order` lists the rounds by turn."""
-    offered, shown_in = np.ones(items.max() + 1, np.bool_), np.full(items.max() + 1, -1)
+    """The last two fields of `LoggedSlates`.
+
+    Args:
+        is_used_up: Whether a row's item is withheld from then on from `who` came in its round.
+        order: The rounds by turn.
+    """
+    # Each visitor's last row that was used up, and for each such row the one before it.
+    latest, earlier = np.full(who.max() + 2, -1), np.full(len(items), -1)
+    offered, barred_in = np.ones(items.max() + 1, np.bool_), np.full(items.max() + 1, -1)
     result, n_passed = np.full((len(order), size), -1, np.int32), np.empty_like(order)
     pool, change = np.flatnonzero(offered), 0
     for turn, index in enumerate(order):
@@ -62,13 +73,18 @@ def _passed_over(
                 offered[changed[change]] = is_offered[change]
                 change += 1
             pool = np.flatnonzero(offered)
+        row = latest[who[index]]
+        while row >= 0:
+            barred_in[items[row]], row = index, earlier[row]
         for row in range(starts[index], starts[index + 1]):
-            shown_in[items[row]] = index
+            barred_in[items[row]] = index
+            if is_used_up[row] and who[index] >= 0:
+                earlier[row], latest[who[index]] = latest[who[index]], row
         count = 0
         for place in range(len(pool)):
             other = place + int(rng.random() * (len(pool) - place))
             pool[place], pool[other] = pool[other], pool[place]
-            if shown_in[pool[place]] != index:
+            if barred_in[pool[place]] != index:
                 result[index, count], count = pool[place], count + 1
                 if count == size:
                     break

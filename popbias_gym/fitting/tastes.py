@@ -5,8 +5,8 @@ selections. So a Plackett-Luce model is fitted to the slates, allowing for some 
 expected log-odds enter the choice model as a feature, whose coefficient says what the ranker knew.
 Further factors then take up whatever tastes the selections still show.
 
-A ranker that learns from the log's own selections shows users more of what they selected. Its later
-slates then give earlier selections away, so each round is explained by the slates up to it alone.
+A ranker may learn from the log's own selections, or withhold what was selected. Its later slates
+then give earlier selections away, so each round is explained by the slates up to it alone.
 """
 
 import math
@@ -90,7 +90,7 @@ class Targeting(NamedTuple):
     usual: FloatArray
     log: SlateLog
     hindsight: FloatArray
-    follows_selections: bool = False
+    follows_selections: bool
 
     def of_rows(self, log: SlateLog) -> FloatArray:
         """Each row's taste and `usual` in any log, 0 for a new user or item; shape (2, rows)."""
@@ -137,7 +137,7 @@ def targeting(timeline: Timeline, offers: Offers, *, forced: bool) -> Targeting 
     visits = _sums_so_far(timeline, np.ones(log.n_rounds, int)) - 1
     later = users[log.users] - tastes_so_far(slates, posterior, visits)
     hindsight = _hindsight(timeline, tastes, usual, TasteFactors(later / spread, items))
-    return Targeting(tastes, favour / spread, usual, log, hindsight)
+    return Targeting(tastes, favour / spread, usual, log, hindsight, timeline.withholds_selected)
 
 
 def _hindsight(
@@ -211,6 +211,8 @@ def _factorise(
         tastes = tastes if fits else _leading(tastes)
         fits.append((gains, tastes, others, penalty))
     gains, tastes, others, penalty = fits[-1]
+    # The other weights had longer to settle than the baseline's, which is no merit of the tastes.
+    gains = min(gains, judged(tastes, others) - judged(TasteFactors.none(log), others), key=np.sum)
     if not forced and gains.sum() <= max(_EVIDENCE * gains.std() * math.sqrt(len(gains)), 3):
         return None
     return _climb(likelihood, known, tastes, others, penalty)

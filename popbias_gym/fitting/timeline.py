@@ -1,4 +1,4 @@
-"""What each row of a log inherits from earlier rounds: its item's faded count and its age."""
+"""What each row of a log inherits from earlier rounds: such as its item's faded count and age."""
 
 import math
 from functools import cached_property
@@ -10,6 +10,7 @@ from popbias_gym._checks import FloatArray, IntArray
 from popbias_gym._numba.kernel import kernel
 from popbias_gym.data.slate_log import SlateLog
 from popbias_gym.fitting.half_life import ROUNDS, clock_of
+from popbias_gym.fitting.repeats import earlier_showings, withholds_selected
 
 # Given counts follow the log's own selections if this share of them does.
 _FOLLOWING_SHARE = 0.9
@@ -90,6 +91,16 @@ class Timeline:
         has_moved = (rows.seen != before.seen) & before.seen.notna()
         follows = (rows.seen == before.left)[has_moved]
         return bool(not has_moved.any() or follows.mean() >= _FOLLOWING_SHARE)
+
+    @cached_property
+    def withholds_selected(self) -> bool:
+        """Whether an item is off offer to a user who has selected it."""
+        return withholds_selected(self._whole)
+
+    @cached_property
+    def familiarity(self) -> FloatArray:
+        """Each row's log(1 + earlier showings of its item to its user), shape (rows,)."""
+        return np.log1p(earlier_showings(self._whole))[self.rows]
 
     def counts(self, half_life: float = math.inf, growth: str = "linear") -> FloatArray:
         """What α multiplies: each row's faded count, or log(1 + that). Shape (rows,)."""

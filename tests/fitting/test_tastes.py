@@ -32,7 +32,7 @@ def test_a_ranker_that_learns_from_the_log_is_not_credited_with_foresight(learne
     answer = popbias_gym.what_if(fitted, "random", worlds=8, progress=False)
     assert answer.summary.click_rate[1] == pytest.approx(simulated.random_click_rate(), rel=0.2)
     assert not answer.check.differs.any()
-    assert any("learned from this log" in note for note in fitted.notes)
+    assert any("shaped their later slates" in note for note in fitted.notes)
     assert np.isfinite(fitted.held_out.loss)
 
 
@@ -48,7 +48,9 @@ def test_its_worlds_select_the_logged_slates_as_often_as_the_log(learned):
 def test_the_strength_of_tastes_varies_between_worlds(platform, fit_quietly, logger, error):
     log = platform(tastes="segments", logger=logger, n_rounds=4_000).log
     fitted = fit_quietly(log, [], popularity=False)
-    assert any("learned from this log" in note for note in fitted.notes) == (logger == "learning")
+    assert any("shaped their later slates" in note for note in fitted.notes) == (
+        logger == "learning"
+    )
     posterior, rng = model_of(fitted).posterior, np.random.default_rng(0)
     strengths = [posterior.draw(rng).weights[posterior.design.taste][0] for _ in range(100)]
     assert 0.9 * error < np.std(strengths) / np.mean(strengths) < error + 0.12
@@ -69,3 +71,9 @@ def test_slates_of_every_item_show_no_targeting_even_if_forced(platform, fit_qui
 def test_tastes_need_ids(log):
     with pytest.raises(ValueError, match="no users' ids, which tastes=True needs"):
         popbias_gym.fit(log, tastes=True)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_random_slates_are_not_called_personalised(platform, fit_quietly, seed):
+    log = platform(seed, tastes="segments", n_items=80, n_users=300, n_rounds=5_000).log
+    assert not any("personalised" in note for note in fit_quietly(log, [], popularity=False).notes)
