@@ -16,7 +16,7 @@ N_USERS, N_ITEMS = 150, 40
 
 
 def simulate(knowledge=0.0, withholds=True, n_rounds=3_000, seed=0):
-    """A log of slates of 3, and each user's chance of selecting each item."""
+    """A log of slates of 3. `withholds` is the chance that a selected item is withheld."""
     rng, rows = np.random.default_rng(seed), []
     appeal = rng.normal(-3.5, 0.3, N_ITEMS)
     appeal = appeal + 2 * (np.arange(N_USERS)[:, None] % 4 == np.arange(N_ITEMS) % 4)
@@ -25,9 +25,9 @@ def simulate(knowledge=0.0, withholds=True, n_rounds=3_000, seed=0):
         scores = knowledge * appeal[user] + rng.gumbel(size=N_ITEMS) - 99 * used[user]
         for position, item in enumerate(np.argsort(-scores)[:3]):
             selected = rng.random() < chances[user, item]
-            used[user, item] = withholds and selected
+            used[user, item] = selected and rng.random() < withholds
             rows.append((index, user, item, position, selected))
-    return pd.DataFrame(rows, columns=["round", "user", "item", "position", "selected"]), chances
+    return pd.DataFrame(rows, columns=["round", "user", "item", "position", "selected"])
 
 
 class First(popbias_gym.Ranker):
@@ -39,13 +39,13 @@ class First(popbias_gym.Ranker):
 @pytest.mark.parametrize("knowledge", [0, 2])
 @pytest.mark.parametrize("withholds", [False, True])
 def test_withholding_is_recognised(knowledge, withholds):
-    log, _ = simulate(knowledge, withholds, n_rounds=1_500)
+    log = simulate(knowledge, withholds, n_rounds=1_500)
     assert withholds_selected(read_slate_log(log)) == withholds
     assert not withholds_selected(read_slate_log(log.drop(columns="user")))
 
 
 def test_users_who_leave_once_they_select_are_no_sign_of_it():
-    log, _ = simulate(withholds=False)
+    log = simulate(withholds=False)
     rounds = log.groupby("round").agg({"user": "first", "selected": "max"})
     lives = rounds.groupby("user").selected.cumsum() - rounds.selected
     log["user"] += N_USERS * log["round"].map(lives)
@@ -60,7 +60,7 @@ def test_showings_are_counted_by_market_and_known_user():
 
 
 def test_a_slate_did_not_pass_over_what_was_withheld():
-    table, _ = simulate(n_rounds=1_500)
+    table = simulate(n_rounds=1_500)
     timeline = Timeline(read_slate_log(table), "rounds")
     slates = LoggedSlates.of(timeline, Offers.of(timeline))
     rounds = table.groupby("round").agg({"user": "first", "selected": "sum"})
@@ -70,22 +70,26 @@ def test_a_slate_did_not_pass_over_what_was_withheld():
 
 @pytest.fixture(scope="module")
 def personalised(fit_quietly):
-    log, chances = simulate(knowledge=2)
-    return fit_quietly(log, [], popularity=False), chances
+    return fit_quietly(simulate(knowledge=2), [], popularity=False)
 
 
 def test_a_personalised_log_that_withholds_does_not_flatter_random_slates(personalised):
-    fitted, _ = personalised
-    answer = popbias_gym.what_if(fitted, "random", worlds=4, progress=False)
-    truth = simulate()[0].groupby("round").selected.max().mean()
+    answer = popbias_gym.what_if(personalised, "random", worlds=4, progress=False)
+    truth = simulate().groupby("round").selected.max().mean()
     assert answer.summary.click_rate[1] == pytest.approx(truth, rel=0.2)
     assert not answer.check.differs.any()
     assert "cannot tell" in answer.sentence
     assert "withhold" in answer.sentence
 
 
+def test_a_ranker_that_withholds_only_some_selected_items_is_noticed_too(fit_quietly):
+    notes = " ".join(fit_quietly(simulate(2, withholds=0.5), [], popularity=False).notes)
+    assert "shaped their later slates" in notes
+    assert "not shown again" not in notes
+
+
 def test_no_user_selects_an_item_twice_in_play(personalised):
-    model = model_of(personalised[0])
+    model = model_of(personalised)
     shown, _ = play(First, Stage(model.centre, model.offers, 0), 0)
     rows = pd.DataFrame({"user": np.repeat(model.timeline.log.users, 3), "item": shown["id"]})
     assert rows.duplicated().any()
@@ -94,7 +98,7 @@ def test_no_user_selects_an_item_twice_in_play(personalised):
 
 def test_earlier_showings_count_alike_in_the_fit_and_in_play(fit_quietly):
 
-    model = model_of(fit_quietly(simulate(knowledge=0.7)[0], [], popularity=False, tastes=False))
+    model = model_of(fit_quietly(simulate(knowledge=0.7), [], popularity=False, tastes=False))
     centre = model.centre
     assert centre.model.weights[centre.model.design.familiarity] != 0
     shown, _ = play(None, Stage(centre, model.offers, 0), 0)
