@@ -56,15 +56,19 @@ def trial(job: tuple[str, int]) -> dict[str, object]:
     logged = simulated.click_rate(log.item.to_numpy().reshape(N_ROUNDS, -1))
     # A ranker can show only the items that are in the log.
     simulated = simulated._replace(appeal=simulated.appeal[:, np.unique(log.item)])
-    rankers = {"random": Shuffled, "best": Best(simulated.quality())}
+    truths = {"random": simulated.random_click_rate(), "best": simulated.best_click_rate()}
+    row = {"log": kind, "seed": seed, "logged": logged}
+    return row | estimates(log, simulated.quality(), truths, seed)
+
+
+def estimates(
+    log: pd.DataFrame, quality: np.ndarray, truths: dict[str, float], seed: int
+) -> dict[str, object]:
+    """What `what_if` says of both rankers, beside the `truths`. `Best` goes by `quality`."""
+    rankers = {"random": Shuffled, "best": Best(quality)}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", popbias_gym.DataWarning)
         answer = popbias_gym.what_if(log, rankers, worlds=WORLDS, seed=seed, progress=False)
-    truths = {"random": simulated.random_click_rate(), "best": simulated.best_click_rate()}
-    return {"log": kind, "seed": seed, "logged": logged} | estimates(answer, truths)
-
-
-def estimates(answer: popbias_gym.Answer, truths: dict[str, float]) -> dict[str, object]:
     row: dict[str, object] = {"winner": answer.winner}
     for name, own in answer.summary.set_index("ranker").loc[list(RANKERS)].iterrows():
         row |= {name: own.click_rate, f"{name}_low": own.low, f"{name}_high": own.high}

@@ -1,6 +1,5 @@
 """`what_if` against the env, on logs that never show users what they have already selected."""
 
-import warnings
 from collections.abc import Callable
 
 import gymnasium as gym
@@ -10,7 +9,7 @@ import pandas as pd
 import agents
 import popbias_gym
 from docs.tables._shared import FIRST_SEED
-from docs.tables.what_if_platforms import N_LOGS, WORLDS, Best, Shuffled, estimates, table
+from docs.tables.what_if_platforms import N_LOGS, estimates, table
 from popbias_gym.envs.recording import RecordSlates
 from popbias_gym.parallel.job_map import map_jobs
 
@@ -48,17 +47,14 @@ def trial(job: tuple[str, int]) -> dict[str, object]:
 
     def truth(scores: Callable[[], np.ndarray]) -> float:
         def choose(observation: dict) -> np.ndarray:
-            order = np.lexsort((-scores(), observation["available"][items] == 0))
-            return items[order[: world.slate_size]]
+            available = observation["available"][items]
+            return items[popbias_gym.top_available(scores(), world.slate_size, available)]
 
         return click_rate(play(env, choose, seed))
 
     truths = {"random": truth(lambda: rng.random(len(items))), "best": truth(lambda: quality)}
-    rankers = {"random": Shuffled, "best": Best(quality)}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", popbias_gym.DataWarning)
-        answer = popbias_gym.what_if(log, rankers, worlds=WORLDS, seed=seed, progress=False)
-    return {"log": name, "seed": seed, "logged": click_rate(log)} | estimates(answer, truths)
+    row = {"log": name, "seed": seed, "logged": click_rate(log)}
+    return row | estimates(log, quality, truths, seed)
 
 
 def measure(jobs: int) -> pd.DataFrame:

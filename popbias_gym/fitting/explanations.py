@@ -167,7 +167,11 @@ def _solvers(
 
     plain = select_model(timeline, options, targeting)
     timed = with_time(plain)
-    if targeting and not targeting.follows_selections and slates_follow_selections(timed):
+    if (
+        targeting
+        and not targeting.follows_selections
+        and slates_follow_selections(timed, targeting)
+    ):
         targeting = targeting._replace(follows_selections=True)
         del plain, timed  # A large log's matrices should not be held twice.
         timed = with_time(plain := select_model(timeline, options, targeting))

@@ -92,13 +92,11 @@ def _fits_clearly_better(challenger: Solver, holder: Solver) -> bool:
     return bool(gains.sum() > max(_CASCADE_EVIDENCE * gains.std() * np.sqrt(len(gains)), 5))
 
 
-def slates_follow_selections(solver: Solver) -> bool:
+def slates_follow_selections(solver: Solver, targeting: Targeting) -> bool:
     """A score test of whether users were later shown more, or less, of what they selected.
 
     If the ranker knew their tastes beforehand, early and late slates would count alike.
     """
-    if (targeting := solver.design.targeting) is None:
-        return False
     weight, variance = solver.score_test(targeting.hindsight[:1])
     return bool(abs(weight[0]) > _FOLLOWING_EVIDENCE * np.sqrt(variance[0, 0]))
 

@@ -28,17 +28,17 @@ def withholds_selected(log: SlateLog) -> bool:
     selected, passed = returns & log.is_selected, returns & ~log.is_selected
     if not passed.any():
         return False
-    is_back = pd.Index(_pairs(log)).duplicated("last")
+    is_back = pd.Index(_pairs(log, who)).duplicated("last")
     expected = is_back[passed].mean() * selected.sum()
     return bool(expected >= _EXPECTED_BACK and is_back[selected].sum() < _WITHHELD_SHARE * expected)
 
 
 def earlier_showings(log: SlateLog) -> IntArray:
     """How often each row's user had been shown its item, or 0 for an unknown one; shape (rows,)."""
-    pairs = pd.Series(_pairs(log))
+    pairs = pd.Series(_pairs(log, visitors(log)))
     return np.where(pairs < 0, 0, pairs.groupby(pairs).cumcount())
 
 
-def _pairs(log: SlateLog) -> IntArray:
+def _pairs(log: SlateLog, who: IntArray) -> IntArray:
     """A number for each row's visitor and item, which is negative if the user is unknown."""
-    return np.repeat(visitors(log), log.sizes) * len(log.item_ids) + log.items
+    return np.repeat(who, log.sizes) * len(log.item_ids) + log.items

@@ -131,22 +131,22 @@ def targeting(timeline: Timeline, offers: Offers, *, forced: bool) -> Targeting 
         return None
     favour = others[:-1] + items @ users[log.users[log.users >= 0]].mean(0)
     tastes = _centred(TasteFactors(users / spread, items), log)
-    by_row = np.repeat(log.users, log.sizes)
-    shown = pd.Series(tastes.of_rows(log)[by_row >= 0])
+    by_row, row_tastes = np.repeat(log.users, log.sizes), tastes.of_rows(log)
+    shown = pd.Series(row_tastes[by_row >= 0])
     usual = np.append(shown.groupby(by_row[by_row >= 0]).mean() - shown.mean(), 0.0)
     visits = _sums_so_far(timeline, np.ones(log.n_rounds, int)) - 1
     later = users[log.users] - tastes_so_far(slates, posterior, visits)
-    hindsight = _hindsight(timeline, tastes, usual, TasteFactors(later / spread, items))
+    hindsight = _hindsight(timeline, row_tastes, usual, TasteFactors(later / spread, items))
     return Targeting(tastes, favour / spread, usual, log, hindsight, timeline.withholds_selected)
 
 
 def _hindsight(
-    timeline: Timeline, tastes: TasteFactors, usual: FloatArray, later: TasteFactors
+    timeline: Timeline, row_tastes: FloatArray, usual: FloatArray, later: TasteFactors
 ) -> FloatArray:
     """`Targeting.hindsight`, from what `later` slates add to the factors of each round's user."""
     log, is_known = timeline.log, timeline.log.users >= 0
-    added = later.of_pairs(np.repeat(np.arange(log.n_rounds), log.sizes), log.items)
-    by_round = np.add.reduceat(tastes.of_rows(log) - added, log.starts[:-1])
+    added = later.of_pairs(log.round_of_row, log.items)
+    by_round = np.add.reduceat(row_tastes - added, log.starts[:-1])
     so_far = _sums_so_far(timeline, by_round) / _sums_so_far(timeline, log.sizes)
     change = (usual[log.users] - so_far + so_far[is_known].mean()) * is_known
     return np.array([added, np.repeat(change, log.sizes)])

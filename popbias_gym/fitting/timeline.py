@@ -1,4 +1,4 @@
-"""What each row of a log inherits from earlier rounds: such as its item's faded count and age."""
+"""What each row of a log inherits from earlier rounds, such as its item's faded count and age."""
 
 import math
 from functools import cached_property

@@ -97,7 +97,6 @@ def test_no_user_selects_an_item_twice_in_play(personalised):
 
 
 def test_earlier_showings_count_alike_in_the_fit_and_in_play(fit_quietly):
-
     model = model_of(fit_quietly(simulate(knowledge=0.7), [], popularity=False, tastes=False))
     centre = model.centre
     assert centre.model.weights[centre.model.design.familiarity] != 0
